@@ -1,0 +1,1 @@
+"""Comparing densities with each other and with a truth."""

@@ -1,0 +1,1 @@
+"""Nonuniform Fourier transforms and the linear solvers built on them."""

@@ -1,0 +1,1 @@
+"""From intensity volumes to a density."""

@@ -1,0 +1,29 @@
+"""What a recipe asks of the phasing operators, whichever form they take."""
+
+from typing import NamedTuple, Protocol
+
+from cssi_dask.arrays import Array, Mask
+from cssi_dask.physics.grid import Grid
+
+
+class Residuals(NamedTuple):
+    """Relative l2 misfits over the measured points, of the intensity and of its square root."""
+
+    intensity: float
+    amplitude: float
+
+
+class Phaser(Protocol):
+    """Iterations on a real density[z, y, x] that is zero outside `support`. Arguments are not changed."""
+
+    grid: Grid
+
+    def hio(self, density: Array, support: Mask, steps: int, beta: float = 0.9) -> Array:
+        """Hybrid input-output, with a feedback that starts at zero."""
+        ...
+
+    def er(self, density: Array, support: Mask, steps: int) -> Array:
+        """Error reduction."""
+        ...
+
+    def residuals(self, density: Array) -> Residuals: ...

@@ -1,0 +1,1 @@
+"""Geometry, reflection coefficients, the distorted-wave Born approximation and sampling rules."""

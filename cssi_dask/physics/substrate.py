@@ -1,0 +1,74 @@
+"""The substrate's refractive index and its Fresnel reflection coefficient."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cssi_dask.arrays import Array
+from cssi_dask.errors import InputError
+
+HC_KEV_NM = 1.2398419843320026
+"""Photon energy times wavelength."""
+
+
+@dataclass(frozen=True)
+class Substrate:
+    """A flat half-space of refractive index n = 1 - delta + i beta."""
+
+    delta: float
+    beta: float
+
+    @classmethod
+    def from_material(
+        cls, material: str, wavelength_nm: float, density_g_cm3: float | None = None
+    ) -> "Substrate":
+        """Look up a chemical formula ("Si", "SiO2") or a name ("sapphire") in xraydb."""
+        import xraydb
+
+        named = xraydb.get_materials().get(material.lower())
+        formula = named.formula if named else material
+        try:
+            elements = xraydb.chemparse(formula)
+        except ValueError:
+            elements = {}
+        if not elements:
+            raise InputError(
+                f"material {material!r} is neither a chemical formula (case matters: 'Si', 'SiO2') nor a "
+                "name that xraydb knows. Correct it, or give delta and beta."
+            )
+        if density_g_cm3 is None:
+            # Polymorphs share a formula, so a formula alone fixes the density only if they all agree.
+            known = {m.name: m.density for m in xraydb.get_materials().values() if m.formula == formula}
+            if named:
+                density_g_cm3 = named.density
+            elif len(elements) == 1:
+                density_g_cm3 = xraydb.atomic_density(next(iter(elements)))
+            elif len(set(known.values())) == 1:
+                density_g_cm3 = next(iter(known.values()))
+            else:
+                names = ", ".join(f"{name!r} ({density} g/cm3)" for name, density in known.items())
+                raise InputError(
+                    f"the formula {material!r} does not fix a density. Give density_g_cm3"
+                    + (f", or name one of {names}." if known else ".")
+                )
+        try:
+            delta, beta, _ = xraydb.xray_delta_beta(formula, density_g_cm3, 1e3 * HC_KEV_NM / wavelength_nm)
+        except (ValueError, IndexError, TypeError) as error:
+            raise InputError(
+                f"xraydb has no table for material {material!r} at {wavelength_nm:g} nm. Give delta and beta."
+            ) from error
+        return cls(float(delta), float(beta))
+
+    @property
+    def critical_angle_deg(self) -> float:
+        return math.degrees(math.sqrt(2 * self.delta))
+
+    def reflection(self, sin_angle: ArrayLike) -> Array:
+        """The complex reflection coefficient of a wave at this sine of the grazing angle."""
+        outside = np.asarray(sin_angle, dtype=float)
+        n_minus_one = complex(-self.delta, self.beta)
+        # n^2 - cos^2, written so that nothing cancels at grazing angles.
+        inside = np.sqrt(outside**2 + n_minus_one * (2 + n_minus_one))
+        return (outside - inside) / (outside + inside)

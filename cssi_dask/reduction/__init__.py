@@ -1,0 +1,1 @@
+"""From detector frames to an intensity volume on the staggered grid."""

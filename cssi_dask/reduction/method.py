@@ -1,0 +1,95 @@
+"""What every reduction method is given, and what it must offer."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from cssi_dask.arrays import Array, Mask
+from cssi_dask.fourier.conjugate_gradients import Operator
+from cssi_dask.physics.detector import Detector
+from cssi_dask.physics.dwba import Incidence
+from cssi_dask.physics.grid import Grid
+
+Sums = dict[str, Array]
+"""Named arrays that are plain sums over frames."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """All that is known of a series before its first frame.
+
+    `usable[row, column]` marks the pixels above the horizon that no fixed mask hides. `grid` is the job's
+    unrefined grid, which holds the specimen's bounds.
+    """
+
+    incidence: Incidence
+    detector: Detector
+    usable: Mask
+    grid: Grid
+
+    @cached_property
+    def q(self) -> tuple[Array, Array, Array]:
+        """(qx, qy, qz)[row, column] before the specimen is turned."""
+        return self.detector.q(self.incidence)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The paper's least-squares weights, |q_par| / (1 + |R_f|^2); zero at unusable pixels."""
+        qx, qy, qz = self.q
+        return self.usable * np.hypot(qx, qy) / (1 + np.abs(self.incidence.exit_reflection(qz)) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class NormalEquations:
+    """operator(coefficients) = rhs, in the form that `conjugate_gradients` takes."""
+
+    operator: Operator
+    rhs: Array
+    preconditioner: Operator | None = None
+
+
+class Method(ABC):
+    """A linear model of the intensity, fitted to frames by weighted least squares.
+
+    Frames go through `compress`, chunk by chunk, and `transform`, many chunks at once. The sums give the
+    normal equations, whose solution is the model's `coefficients`: one array, in the method's own layout.
+    """
+
+    name: ClassVar[str]
+    coefficient_dims: ClassVar[tuple[str, ...]]
+    tolerance: ClassVar[float]
+    max_iterations: ClassVar[int]
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+
+    @abstractmethod
+    def compress(self, intensity: Array, valid: Mask) -> tuple[Array, ...]:
+        """What `transform` needs of these frames, as arrays whose first axis is the frame.
+
+        Both arguments are [frame, row, column]. `intensity` is float64, has the solid angle divided out
+        and is zero where `valid` is false. `valid` is false at least where `setup.usable` is.
+        """
+
+    @abstractmethod
+    def transform(self, compressed: tuple[Array, ...], phi_deg: Array) -> Sums:
+        """These frames' share of the point-spread functions and the right-hand side."""
+
+    @abstractmethod
+    def equations(self, sums: Sums) -> NormalEquations:
+        """The normal equations of all the frames in `sums`, which is left unchanged."""
+
+    @abstractmethod
+    def on_planes(self, coefficients: Array, qz: Array) -> Array:
+        """The fitted intensity[plane, qy, qx] at these q_z and at `setup.grid.q_axis`."""
+
+    @abstractmethod
+    def at_points(self, coefficients: Array, qx: Array, qy: Array, qz: Array) -> Array:
+        """The fitted intensity at any points, given as arrays of one shape. Sound only near the data."""
+
+    @abstractmethod
+    def on_detector(self, coefficients: Array, phi_deg: Array) -> Array:
+        """The fitted intensity[frame, row, column], without the solid angle; zero at unusable pixels."""

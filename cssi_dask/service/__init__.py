@@ -1,0 +1,1 @@
+"""Clusters, submission, the queue and job status."""

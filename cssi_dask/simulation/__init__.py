@@ -1,0 +1,1 @@
+"""Model specimens, their frames and their noise."""

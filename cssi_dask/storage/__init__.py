@@ -1,0 +1,1 @@
+"""The Zarr stores and the output folder."""
