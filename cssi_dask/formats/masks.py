@@ -1,0 +1,23 @@
+"""Single images that go with a series: masks and flat fields."""
+
+from typing import Literal
+
+import numpy as np
+
+from cssi_dask.arrays import Array, Mask
+from cssi_dask.errors import InputError
+from cssi_dask.formats.frames import open_frames, read_values
+
+
+def read_mask(spec: str, bad: Literal["nonzero", "zero"]) -> Mask:
+    """[row, column], True where a pixel is bad. NaN is bad under either convention."""
+    values = read_image(spec)
+    return ((values != 0) if bad == "nonzero" else (values == 0)) | np.isnan(values)
+
+
+def read_image(spec: str) -> Array:
+    """The one image[row, column] in a file, exactly as stored."""
+    source = open_frames(spec)
+    if source.count != 1:
+        raise InputError(f"{spec} has shape {(source.count, *source.shape)}; it must hold a single image.")
+    return read_values(source.stacks[0])[0]
