@@ -1,0 +1,33 @@
+"""What every scheduler that we start has in common."""
+
+from typing import Any
+
+import dask
+from distributed import Security
+
+from cssi_dask.job.cluster import ClusterTable
+
+LOOPBACK = "127.0.0.1"
+
+
+def scheduler_options(settings: ClusterTable, security: Security | None) -> dict[str, Any]:
+    """Arguments of `distributed.Scheduler`, but for where it listens."""
+    return {
+        "port": 0,
+        "protocol": "tls://" if security else "tcp://",
+        "security": security,
+        "dashboard": settings.dashboard,
+        "dashboard_address": f"{LOOPBACK}:0",
+    }
+
+
+def scheduler_config(settings: ClusterTable) -> dask.config.set:
+    """Dask's configuration while a scheduler is built. TLS does not cover HTTP, so pages are opt-in."""
+    routes = [route for route in dask.config.get("distributed.scheduler.http.routes") if "proxy" not in route]
+    return dask.config.set(
+        {
+            "distributed.scheduler.http.routes": routes if settings.dashboard else [],
+            "distributed.worker.profile.enabled": False,
+            "distributed.admin.system-monitor.gil.enabled": False,
+        }
+    )

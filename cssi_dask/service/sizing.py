@@ -1,0 +1,82 @@
+"""How many workers fit, and how much memory each needs. A worker runs one task at a time."""
+
+import logging
+import math
+from pathlib import Path
+
+from dask.system import cpu_count
+from distributed.system import memory_limit
+
+from cssi_dask.errors import InputError
+from cssi_dask.job.cluster import ClusterTable
+
+logger = logging.getLogger(__name__)
+
+#: A worker before its first task: Python, Dask, NumPy, numba and Zarr.
+WORKER_BASE_BYTES = 400 * 10**6
+#: Estimates are good to about 30%, and Dask ends a worker at 95% of its limit.
+_HEADROOM = 1.4
+_DRIVER_BYTES = 500 * 10**6
+
+SMALLER_JOB = "lower reconstruction.grid_refinement, tighten the specimen's bounds, or crop the detector"
+
+
+def gigabytes(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB"
+
+
+def worker_need_bytes(task_memory_bytes: int) -> int:
+    """The least memory in which a worker can run a task that allocates `task_memory_bytes`."""
+    return WORKER_BASE_BYTES + task_memory_bytes
+
+
+def worker_memory_bytes(settings: ClusterTable, task_memory_bytes: int) -> int:
+    """The memory to ask for per worker: the user's figure if it is enough, else ours with headroom."""
+    need = worker_need_bytes(task_memory_bytes)
+    if settings.worker_memory_gb is None:
+        return int(need * _HEADROOM)
+    if settings.worker_memory_gb * 1e9 < need:
+        raise InputError(
+            f"The job's largest task needs {gigabytes(need)}, but cluster.worker_memory_gb is "
+            f"{settings.worker_memory_gb:g}. Raise it to {math.ceil(need * _HEADROOM / 1e9)}, "
+            f"or {SMALLER_JOB}."
+        )
+    return int(settings.worker_memory_gb * 1e9)
+
+
+def machine_memory_bytes() -> int:
+    """The memory that this process may use. Dask reads only the root cgroup; Slurm limits a nested one."""
+    limit = memory_limit()
+    membership = Path("/proc/self/cgroup")
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controllers, group = line.split(":", 2)
+        if controllers in ("", "memory"):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for level in (Path(group), *Path(group).parents):
+                file = Path(f"/sys/fs/cgroup/{controllers}/{level}/{name}")
+                if file.exists() and (text := file.read_text().strip()).isdigit():
+                    limit = min(limit, int(text))
+    return limit
+
+
+def size_local_cluster(
+    settings: ClusterTable, task_memory_bytes: int, max_tasks: int | None = None
+) -> tuple[int, int]:
+    """The number of workers on this machine, and the memory limit of each in bytes."""
+    each = worker_memory_bytes(settings, task_memory_bytes)
+    need = worker_need_bytes(task_memory_bytes)
+    total = machine_memory_bytes()
+    usable = total - _DRIVER_BYTES
+    if need > usable:
+        raise InputError(
+            f"The job needs {gigabytes(need + _DRIVER_BYTES)} for its largest task, and this machine has "
+            f"{gigabytes(total)}. Run it on larger nodes through [cluster], or {SMALLER_JOB}."
+        )
+    wanted = settings.workers or min(cpu_count(), max_tasks or cpu_count())
+    workers = max(1, min(wanted, usable // each))
+    if workers < wanted:
+        logger.warning(
+            f"Starting {workers} of {wanted} workers: each takes up to {gigabytes(each)}, "
+            f"and this machine has {gigabytes(total)}."
+        )
+    return workers, min(each, usable) if settings.worker_memory_gb else usable // workers
