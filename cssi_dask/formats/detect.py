@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import os
 from pathlib import Path
 from typing import IO, cast
 
@@ -72,6 +73,12 @@ def open_bytes(path: Path) -> IO[bytes]:
     if magic.startswith(b"\x1f\x8b"):
         return cast(IO[bytes], gzip.open(path))
     return bz2.open(path) if magic == b"BZh" else path.open("rb")
+
+
+def content_size(path: Path) -> int:
+    """A file's length once gzip or bzip2 is undone, which takes a pass through it."""
+    with open_bytes(path) as file:
+        return file.seek(0, os.SEEK_END)
 
 
 def _magic(path: Path) -> bytes:

@@ -1,9 +1,10 @@
 """A series of detector frames, whatever files hold it."""
 
+import functools
 import importlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from cssi_dask.arrays import Array, Mask
 from cssi_dask.errors import InputError
 from cssi_dask.formats.detect import format_of
 from cssi_dask.formats.names import file_numbers, list_files, name_families, split_spec
+from cssi_dask.formats.numbering import Numbering, join_files, number_frames
 from cssi_dask.formats.stack import (
     WHOLE,
     Absent,
@@ -23,6 +25,9 @@ from cssi_dask.formats.stack import (
     check_frame_count,
     cut_short,
     listed,
+    placed,
+    presence,
+    reading,
     spans,
 )
 
@@ -48,7 +53,8 @@ class FrameSource:
     runs: tuple[Run, ...]
     shape: tuple[int, int]
     dtype: np.dtype[Any]
-    origins: tuple[Path, ...] = ()  # the files that were named, before any link was followed
+    origins: tuple[tuple[Path, int], ...] = ()  # the files that were named, and how many frames each gives
+    numbering: Numbering | None = field(default=None, compare=False)
     warnings: tuple[str, ...] = ()
 
     @property
@@ -64,14 +70,14 @@ class FrameSource:
     @property
     def files(self) -> tuple[Path, ...]:
         """Every file that the data comes from, through links and virtual datasets. A Zarr store is a folder."""
-        masks = (stack.pixel_mask[0] for stack in self.stacks if stack.pixel_mask)
+        masks = (stack.pixel_mask.path for stack in self.stacks if stack.pixel_mask)
         found = (file for run in self.runs for file in (*run.via, run.path))
-        return tuple(dict.fromkeys((*self.origins, *found, *masks)))
+        return tuple(dict.fromkeys((*(file for file, _ in self.origins), *found, *masks)))
 
     @property
     def present(self) -> Mask:
         """[frame]: whether the files hold it."""
-        return np.repeat([isinstance(run, Stack) for run in self.runs], [run.count or 0 for run in self.runs])
+        return presence(self.runs)
 
     def require_complete(self, but: Sequence[int] = ()) -> None:
         """Raise `IncompleteFileError` if any frame is absent, other than those listed."""
@@ -86,7 +92,7 @@ class FrameSource:
         """One sentence for each cause of absent frames."""
         frames: dict[str, list[int]] = {}
         excused = set(but)
-        for start, run in self._placed():
+        for start, run in placed(self.runs):
             if isinstance(run, Absent):
                 numbers = [n for n in range(start, start + (run.count or 0)) if n not in excused]
                 if numbers or run.count is None:
@@ -101,7 +107,7 @@ class FrameSource:
     def part(self, start: int, stop: int) -> "FrameSource":
         """Frames `start` to `stop` alone, numbered from 0: all that a task needs to carry."""
         runs: list[Run] = []
-        for first, run in self._placed():
+        for first, run in placed(self.runs):
             low, high = max(start - first, 0), min(stop - first, run.count or 0)
             if low < high:
                 runs.append(
@@ -122,12 +128,6 @@ class FrameSource:
         data, flagged = zip(*pieces, strict=True)
         return np.concatenate(data, dtype=self.dtype), np.concatenate(flagged)
 
-    def _placed(self) -> Iterator[tuple[int, Run]]:
-        start = 0
-        for run in self.runs:
-            yield start, run
-            start += run.count or 0
-
 
 def open_frames(spec: str, *, channel: int | None = None, allow_missing: bool = False) -> FrameSource:
     """Describe the frames that a job's `frames` value names, from headers alone.
@@ -142,8 +142,10 @@ def open_frames(spec: str, *, channel: int | None = None, allow_missing: bool = 
         problem = "holds no detector files" if pattern.is_dir() else problem
         raise IncompleteFileError(f"{pattern} {problem}. Check the name and the folder.")
     check_frame_count(len(files), spec)
+    inside = inside or _shared_dataset(files)
     by_file = [_inspect_or_absent(file, inside, channel, alone=len(files) == 1) for file in files]
-    runs = _join_files(files, by_file)
+    check_frame_count(sum(run.count or 0 for runs in by_file for run in runs), spec)
+    runs = join_files(by_file)
     stacks = [run for run in runs if isinstance(run, Stack)]
     if not stacks:
         reasons = dict.fromkeys(run.reason for run in runs if isinstance(run, Absent))
@@ -158,8 +160,11 @@ def open_frames(spec: str, *, channel: int | None = None, allow_missing: bool = 
     if len(families := name_families(files)) > 1:
         warnings.append(f"{spec} matches files with different names ({listed(families)}): is it one scan?")
     dtype = np.result_type(*{stack.dtype for stack in stacks})
-    source = FrameSource(spec, tuple(runs), shape, dtype, tuple(files), tuple(warnings))
-    check_frame_count(source.count, spec)
+    remaining = iter(runs)
+    counts = [sum(next(remaining).count or 0 for _ in own) for own in by_file]
+    numbering = number_frames(runs, counts, file_numbers(files))
+    origins = tuple(zip(files, counts, strict=True))
+    source = FrameSource(spec, tuple(runs), shape, dtype, origins, numbering, tuple(warnings))
     if not allow_missing:
         source.require_complete()
     return source
@@ -192,11 +197,21 @@ def read_stack(stack: Stack, window: Window = WHOLE) -> tuple[Array, Mask]:
     data = read_values(stack, window)
     low, high = valid_range(stack)
     flagged = ~((data >= low) & (data <= high))
-    if stack.format == "zarr":
-        flagged |= reader("zarr").unwritten(stack, window)
+    known = known_bad(stack, data, window)
+    return data, flagged if known is None else flagged | known
+
+
+def known_bad(stack: Stack, data: Array, window: Window) -> Mask | None:
+    """[frame or 1, row, column]: the pixels that the file rules out, if any, besides those out of range."""
+    bad = None if stack.dummy is None else data == stack.dummy
     if stack.pixel_mask:
-        flagged |= reader("hdf5").read_pixel_mask(*stack.pixel_mask)[window]
-    return data, flagged
+        with reading(stack.pixel_mask.path, "HDF5"):
+            written = stack.pixel_mask.path.stat().st_mtime_ns
+        bad = _pixel_mask(stack.pixel_mask, written)[:, window[0], window[1]]
+    if stack.has_holes:
+        holes = reader(stack.format).holes(stack, window)
+        bad = holes if bad is None else bad | holes
+    return bad
 
 
 def valid_range(stack: Stack) -> tuple[float, float]:
@@ -228,5 +243,18 @@ def _inspect_or_absent(path: Path, inside: str, channel: int | None, *, alone: b
         return [Absent(path, None, str(error))]
 
 
-def _join_files(files: list[Path], by_file: list[list[Run]]) -> list[Run]:
-    return [run for runs in by_file for run in runs]
+def _shared_dataset(files: list[Path]) -> str:
+    """Where a series of HDF5 files keeps its frames, so that not every one need be searched."""
+    try:
+        if len(files) > 2 and {format_of(files[0]), format_of(files[-1])} == {"hdf5"}:
+            first, last = (reader("hdf5").find_frames(file) for file in (files[0], files[-1]))
+            return str(first) if first == last else ""
+    except IncompleteFileError:
+        pass
+    return ""
+
+
+@functools.lru_cache(maxsize=2)
+def _pixel_mask(mask: Stack, written: int) -> Mask:
+    """Only the low 16 bits of a NeXus mask reject a pixel; bit 31 marks one that was interpolated."""
+    return read_values(mask).astype(np.uint16) != 0

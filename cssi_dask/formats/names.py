@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from cssi_dask.errors import InputError
 from cssi_dask.formats.detect import format_by_ending, is_zarr
@@ -36,17 +37,18 @@ def list_files(pattern: Path) -> list[Path]:
         raise InputError(f"{pattern} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
     if len(found) > 1:
         found = _without_companions(found)
-    return sorted(found, key=_numeric_order)
+    return [file for _, file in sorted(zip(_sort_keys(found), found, strict=True))]
 
 
 def file_numbers(files: Sequence[Path]) -> list[int] | None:
-    """The running number in each name, or None unless exactly one number differs from name to name."""
-    parts = [_DIGITS.split(str(file)) for file in files]
-    if len(files) < 2 or len({tuple(part[::2]) for part in parts}) > 1:
+    """The running number in each name: the first that varies, if it is whole and rises from file to file."""
+    keys = _sort_keys(files)
+    if len(files) < 2 or len({tuple(key[::2]) for key in keys}) > 1:
         return None
-    fields = {tuple(map(int, field)) for field in zip(*(part[1::2] for part in parts), strict=True)}
-    running = [list(field) for field in fields if len(set(field)) > 1]
-    return running[0] if len(running) == 1 and running[0] == sorted(set(running[0])) else None
+    fields = (list(field) for field in zip(*(key[1::2] for key in keys), strict=True))
+    running = next((field for field in fields if len(set(field)) > 1), [])
+    whole = all(isinstance(number, int) and abs(number) < 2**40 for number in running)
+    return running if running and whole and running == sorted(set(running)) else None
 
 
 def name_families(files: Sequence[Path]) -> list[str]:
@@ -54,13 +56,25 @@ def name_families(files: Sequence[Path]) -> list[str]:
     return sorted({_DECIMALS.sub("*", file.name) for file in files})
 
 
-def _numeric_order(path: Path) -> tuple[list[str | float], str]:
-    parts = _DECIMALS.split(str(path))
-    return [_number(part) if index % 2 else part.lower() for index, part in enumerate(parts)], str(path)
+def _sort_keys(files: Sequence[Path]) -> list[list[Any]]:
+    """Each name as text and numbers in turn.
 
-
-def _number(text: str) -> float:
-    return float(text) if "." in text else int(text)
+    A dash or a dot is part of a number only in names such as phi_-0.5 and phi_1.25, where the sign or the
+    whole part varies. In scan_1.9 and scan_1.10 it only separates.
+    """
+    numbers = [_DECIMALS.findall(str(file)) for file in files]
+    real = any(
+        len({number.startswith("-") for number in field}) > 1
+        or (any("." in number for number in field) and len({number.split(".")[0] for number in field}) > 1)
+        for field in zip(*numbers, strict=False)
+    )
+    return [
+        [
+            (float(part) if "." in part else int(part)) if index % 2 else part.lower()
+            for index, part in enumerate((_DECIMALS if real else _DIGITS).split(str(file)))
+        ]
+        for file in files
+    ]
 
 
 def _exists(path: Path) -> bool:

@@ -1,7 +1,7 @@
 """What every frame reader reports: runs of frames that can be read, and runs that cannot."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -34,7 +34,9 @@ class Stack:
     first: int = 0
     channel: int | None = None  # of an array[frame, channel, row, column]
     cutoff: float | None = None  # values from here up are not counts
-    pixel_mask: tuple[Path, str] | None = None  # the detector's own, as an HDF5 file and a dataset
+    dummy: float | None = None  # the value that the header reserves for flagged pixels
+    pixel_mask: "Stack | None" = None  # the detector's own, as NeXus defines it: one image, or one a frame
+    has_holes: bool = False  # some pixels were never stored, and the reader's `holes` says which
     ids: tuple[int, ...] | None = None  # the numbers that the writer gave these frames
     via: tuple[Path, ...] = ()  # other files that the frames depend on
     note: str = ""  # what the user should be warned of
@@ -42,7 +44,9 @@ class Stack:
     def sliced(self, start: int, stop: int) -> "Stack":
         """Some of these frames."""
         ids = self.ids and self.ids[start:stop]
-        return replace(self, first=self.first + start, count=stop - start, ids=ids)
+        mask = self.pixel_mask
+        mask = mask.sliced(start, stop) if mask and mask.count > 1 else mask
+        return replace(self, first=self.first + start, count=stop - start, ids=ids, pixel_mask=mask)
 
     def index(self, ndim: int, window: Window) -> tuple[Any, ...]:
         """What selects these frames from the array in the file, which has `ndim` axes."""
@@ -111,6 +115,20 @@ def split_by_presence(stack: Stack, present: Mask, reason: str) -> list[Run]:
     ]
 
 
+def placed(runs: Iterable[Run]) -> Iterator[tuple[int, Run]]:
+    """Each run, after the number of its first frame."""
+    start = 0
+    for run in runs:
+        yield start, run
+        start += run.count or 0
+
+
+def presence(runs: Sequence[Run]) -> Mask:
+    """[frame]: whether it can be read."""
+    readable = np.array([isinstance(run, Stack) for run in runs], bool)
+    return np.repeat(readable, np.array([run.count or 0 for run in runs], int))
+
+
 def only_candidate(path: Path, candidates: Iterable[str]) -> str:
     """The one array of a file that can be the frames; if there are several, the user must choose."""
     names = sorted(candidates)
@@ -149,7 +167,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into an error that names the file."""
     try:
         yield
-    except (CssiError, MemoryError):
+    except CssiError:
         raise
     except FileNotFoundError:
         raise IncompleteFileError(f"{path} does not exist. Check the name and the folder.") from None

@@ -17,11 +17,11 @@ import zarr
 from cssi_dask.arrays import Array, Mask
 from cssi_dask.errors import InputError
 from cssi_dask.formats.stack import (
-    WHOLE,
     Run,
     Stack,
     Window,
     array_name,
+    cut_short,
     describe_array,
     listed,
     only_candidate,
@@ -56,7 +56,7 @@ def inspect(path: Path, inside: str, channel: int | None) -> list[Run]:
             f"{name} lacks chunks in {(present & ~whole).sum()} frames; their pixels are masked there. "
             "If they only held zeros, write the store with `write_empty_chunks` on."
         )
-        stack = replace(stack, note=note)
+        stack = replace(stack, note=note, has_holes=True)
     return split_by_presence(stack, present, f"{name} has no chunks for them: lost, or never written.")
 
 
@@ -64,10 +64,12 @@ def read(stack: Stack, window: Window) -> Array:
     """The frames of a stack."""
     with reading(stack.path, "Zarr"):
         array = open_array(stack.path, stack.inside)
+        if not stack.has_holes and holes(stack, window).any():
+            raise cut_short(stack.path, "it has lost chunks since the job began")
         return np.asarray(array[stack.index(array.ndim, window)])
 
 
-def unwritten(stack: Stack, window: Window = WHOLE) -> Mask:
+def holes(stack: Stack, window: Window) -> Mask:
     """[frame, row, column]: the pixels of a stack whose chunk is missing."""
     with reading(stack.path, "Zarr"):
         missing = np.zeros((stack.count, *stack.shape), bool)

@@ -1,0 +1,51 @@
+"""The text headers of image files: Pilatus lines, "key = value" lines and JSON."""
+
+import json
+import re
+from typing import TypeAlias
+
+Header: TypeAlias = dict[str, str]
+
+NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_LINE = re.compile(r"[#\s]*([^\s:=#]+)[\s:=]+(.*)")
+_QUANTITY = re.compile(rf"({NUMBER})\s*(\S*)")
+
+
+def parse_header(text: str) -> Header:
+    """Values by name, both as text."""
+    if text.lstrip().startswith("{"):
+        try:
+            return {key: str(value) for key, value in json.loads(text).items()}
+        except (ValueError, RecursionError):
+            pass
+    lines = (_LINE.fullmatch(line.strip("\0; \t")[:1000]) for line in text.splitlines())
+    return {line[1]: line[2] for line in lines if line}
+
+
+def with_motors(header: Header) -> Header:
+    """Add the motors and counters that ESRF lists as `motor_mne = a b` beside `motor_pos = 1 2`."""
+    listed: Header = {}
+    for kind in ("counter", "motor"):
+        names, values = (header.get(f"{kind}_{part}", "").split() for part in ("mne", "pos"))
+        if len(names) == len(values):
+            listed.update(zip(names, values, strict=True))
+    return listed | header
+
+
+def lookup(header: Header, key: str) -> str | None:
+    """A value by its name, in any case."""
+    if key in header:
+        return header[key]
+    return next((value for name, value in header.items() if name.lower() == key.strip().lower()), None)
+
+
+def quantity(value: str) -> tuple[float, str] | None:
+    """The number and the unit in a value such as "0.25 deg."."""
+    match = _QUANTITY.fullmatch(value.strip()[:200])
+    return (float(match[1]), match[2]) if match else None
+
+
+def count_cutoff(header: Header) -> float | None:
+    """The count from which a Pilatus can no longer correct for dead time."""
+    cutoff, _ = quantity(lookup(header, "Count_cutoff") or "") or (0, "")
+    return cutoff if 0 < cutoff < 2**63 else None

@@ -1,0 +1,56 @@
+"""The units that files declare, and their conversion to those of the job file."""
+
+import math
+import unicodedata
+from typing import Literal
+
+from cssi_dask.errors import InputError
+
+Kind = Literal["angle", "length", "energy", "time", "pixel"]
+
+_METRE_PREFIXES = {"": 1e3, "centi": 10.0, "milli": 1.0, "micro": 1e-3, "nano": 1e-6, "pico": 1e-9}
+_FACTORS: dict[Kind, dict[str, float]] = {  # to degrees, mm, keV, seconds and pixels
+    "angle": dict.fromkeys(("deg", "degree", "°", "o", "degré"), 1.0)
+    | dict.fromkeys(("rad", "radian"), 180 / math.pi)
+    | dict.fromkeys(("mrad", "milliradian"), 0.18 / math.pi)
+    | dict.fromkeys(("urad", "microradian"), 0.18e-3 / math.pi)
+    | dict.fromkeys(("mdeg", "millidegree"), 1e-3),
+    "length": {
+        prefix + metre: size for prefix, size in _METRE_PREFIXES.items() for metre in ("meter", "metre")
+    }
+    | {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "micron": 1e-3, "nm": 1e-6, "pm": 1e-9}
+    | dict.fromkeys(("a", "å", "ang", "angstrom", "angstroem", "ångström"), 1e-7),
+    "energy": {"ev": 1e-3, "electronvolt": 1e-3, "kev": 1.0, "kiloelectronvolt": 1.0},
+    "time": dict.fromkeys(("s", "sec", "second"), 1.0)
+    | dict.fromkeys(("ms", "msec", "millisecond"), 1e-3)
+    | dict.fromkeys(("us", "usec", "microsecond"), 1e-6)
+    | {"ns": 1e-9, "nanosecond": 1e-9, "min": 60.0, "minute": 60.0},
+    "pixel": dict.fromkeys(("px", "pix", "pixel"), 1.0),
+}
+_EXAMPLES: dict[Kind, str] = {
+    "angle": "deg, rad and mrad",
+    "length": "m, mm, um, nm and angstrom",
+    "energy": "eV and keV",
+    "time": "s, ms and us",
+    "pixel": "pixel",
+}
+
+
+def factor(unit: str, kind: Kind) -> float | None:
+    """What turns a value in `unit` into degrees, mm, keV, seconds or pixels; None for another unit."""
+    name = unicodedata.normalize("NFKC", unit).strip(" .").lower().replace("\N{GREEK SMALL LETTER MU}", "u")
+    known = _FACTORS[kind]
+    return known.get(name) or (known.get(name[:-1]) if len(name) > 3 and name.endswith("s") else None)
+
+
+def is_unit(text: str) -> bool:
+    """Whether this is a unit of any kind that we know."""
+    return any(factor(text, kind) for kind in _FACTORS)
+
+
+def require_factor(unit: str, kind: Kind, where: str) -> float:
+    """As `factor`, but an unknown unit is refused."""
+    if found := factor(unit, kind):
+        return found
+    stated = f"is in {unit!r}, which is not a unit of {kind} that we know" if unit else "states no unit"
+    raise InputError(f"{where} {stated} (we know {_EXAMPLES[kind]}).")
