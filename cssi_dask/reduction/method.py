@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -56,6 +57,9 @@ class Method(ABC):
 
     Frames go through `compress`, chunk by chunk, and `transform`, many chunks at once. The sums give the
     normal equations, whose solution is the model's `coefficients`: one array, in the method's own layout.
+
+    `plan` holds any choices that round-off could tip, such as pivots and singular vectors. Sums and
+    coefficients mean something only with the plan that made them, so it is made once and handed on.
     """
 
     name: ClassVar[str]
@@ -63,8 +67,9 @@ class Method(ABC):
     tolerance: ClassVar[float]
     max_iterations: ClassVar[int]
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, plan: dict[str, Array] | None = None) -> None:
         self.setup = setup
+        self.plan = plan or {}
 
     @abstractmethod
     def compress(self, intensity: Array, valid: Mask) -> tuple[Array, ...]:
@@ -93,3 +98,9 @@ class Method(ABC):
     @abstractmethod
     def on_detector(self, coefficients: Array, phi_deg: Array) -> Array:
         """The fitted intensity[frame, row, column], without the solid angle; zero at unusable pixels."""
+
+
+def distinct_masks(valid: Mask) -> tuple[Mask, Array]:
+    """Masks and numbers with masks[numbers] == valid, one mask for each run of frames that share it."""
+    changed = np.array([True, *(not np.array_equal(a, b) for a, b in pairwise(valid))])
+    return valid[changed], np.cumsum(changed) - 1

@@ -1,0 +1,83 @@
+"""Weights that invert the transform on the staggered grid, one pair of mask columns at a time.
+
+q_par lies on a uniform grid, so the paper's weight equation separates into one small solve along q_z for each
+distinct pair of mask columns at +q_par and -q_par.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cssi_dask.arrays import Array, Mask
+
+_FILL_BELOW = 0.5
+"""The paper's rule: frequencies whose pre-weighted sampling density is below this are filled."""
+_BATCH = 256
+
+
+class ColumnWeights(NamedTuple):
+    """For each pair of mask columns, what the collapsed iteration needs of the weights w.
+
+    `gain[pair, side, plane]` is 1 / sigma, with sigma the sum over the four terms of |R|^2 / w; it is zero
+    where masked. `toeplitz[pair, lag]` holds T = F* W F over the measured points, for lags from
+    1 - layers to layers - 1.
+    """
+
+    gain: Array
+    toeplitz: Array
+
+
+def column_weights(frequencies: Array, reflection: Array, masks: Mask, layers: int) -> ColumnWeights:
+    """Solve for `masks[pair, side, plane]`, where side 0 is +q_par and side 1 is -q_par.
+
+    `frequencies[term, plane]` are the terms' q_z in cycles per layer, and `reflection` their coefficients.
+    """
+    # A real density lets the column at -q_par stand in at +q_par, with q_z reversed.
+    points = np.stack([frequencies, -frequencies]).ravel()
+    strength = np.abs(reflection)
+    gain = np.zeros(masks.shape)
+    toeplitz = np.zeros((len(masks), 2 * layers - 1), complex)
+    waves = np.exp(2j * np.pi * np.outer(points, np.arange(1 - layers, layers)))
+    for start in range(0, len(masks), _BATCH):
+        block = slice(start, start + _BATCH)
+        pre_weights = masks[block, :, None, :] * np.sqrt(strength)
+        halves = _solve(points, pre_weights.reshape(len(pre_weights), -1) / 2, layers)
+        toeplitz[block] = halves @ waves
+        weights = 2 * halves.reshape(pre_weights.shape)
+        sigma = np.divide(strength**2, weights, out=np.zeros(weights.shape), where=weights > 0).sum(axis=2)
+        np.divide(1, sigma, out=gain[block], where=sigma > 0)
+    return ColumnWeights(gain, toeplitz)
+
+
+def _solve(points: Array, pre_weights: Array, layers: int) -> Array:
+    """Positive weights[pair, point] which, with those of the filled frequencies, make F* W F the identity."""
+    size = 2 * layers - 1
+    # The weights are pre-weights times a band-limited function, written by its values on the uniform grid.
+    offsets = points[:, None] - np.arange(size) / size
+    offsets -= np.rint(offsets)
+    dirichlet = np.sinc(size * offsets) / np.sinc(offsets)
+    density = pre_weights @ dirichlet
+    used = pre_weights > 0
+    filler = 2 * pre_weights.sum(axis=1, keepdims=True) / used.sum(axis=1, keepdims=True)
+    normal = (dirichlet.T * pre_weights[:, None, :]) @ dirichlet
+    diagonal = np.arange(size)
+
+    def attempt(pairs: Array, filled: Mask) -> tuple[Array, Mask]:
+        matrix = normal[pairs]
+        matrix[:, diagonal, diagonal] += filler[pairs] * filled + 1e-12
+        values = np.linalg.solve(matrix, np.full((len(pairs), size, 1), 1 / size))[:, :, 0]
+        weights = pre_weights[pairs] * (values @ dirichlet.T)
+        return weights, ((weights > 0) | ~used[pairs]).all(axis=1) & ((values > 0) | ~filled).all(axis=1)
+
+    weights = np.zeros(pre_weights.shape)
+    pending = np.arange(len(weights))
+    # Gaps can leave a weight negative. Filling more frequencies mends that, at the price of shorter steps.
+    for threshold in (_FILL_BELOW, 2 * _FILL_BELOW, 4 * _FILL_BELOW):
+        weights[pending], sound = attempt(pending, np.abs(density[pending]) < threshold)
+        pending = pending[~sound]
+    # Any positive weights with F* W F at most the identity will do: what is missing from it is the filling.
+    local = (pre_weights[pending] @ dirichlet**2) @ (dirichlet**2).T
+    rough = pre_weights[pending] / np.maximum(local, _FILL_BELOW)
+    peak = np.linalg.eigvalsh((dirichlet.T * rough[:, None, :]) @ dirichlet)[:, -1:]
+    weights[pending] = rough / (size * peak)
+    return weights
