@@ -13,6 +13,7 @@ import numpy as np
 from cssi_dask.arrays import Array, Mask
 from cssi_dask.errors import InputError
 from cssi_dask.formats.detect import format_of
+from cssi_dask.formats.headers import Header
 from cssi_dask.formats.names import file_numbers, list_files, name_families, split_spec
 from cssi_dask.formats.numbering import Numbering, join_files, number_frames
 from cssi_dask.formats.stack import (
@@ -24,11 +25,11 @@ from cssi_dask.formats.stack import (
     Window,
     check_frame_count,
     cut_short,
+    frames_named,
     listed,
     placed,
     presence,
     reading,
-    spans,
 )
 
 _READERS = {  # imported on demand, as some of their libraries are slow to load
@@ -69,7 +70,7 @@ class FrameSource:
 
     @property
     def files(self) -> tuple[Path, ...]:
-        """Every file that the data comes from, through links and virtual datasets. A Zarr store is a folder."""
+        """Every file that the data comes from, through links and virtual datasets. Zarr gives a folder."""
         masks = (stack.pixel_mask.path for stack in self.stacks if stack.pixel_mask)
         found = (file for run in self.runs for file in (*run.via, run.path))
         return tuple(dict.fromkeys((*(file for file, _ in self.origins), *found, *masks)))
@@ -98,7 +99,7 @@ class FrameSource:
                 if numbers or run.count is None:
                     frames.setdefault(run.reason, []).extend(numbers)
         return [
-            f"No data for {'frame' + 's' * (len(numbers) > 1) + ' ' + spans(numbers)} of {self.count}: {reason}"
+            f"No data for {frames_named(numbers)} of {self.count}: {reason}"
             if numbers
             else f"No data after the first {self.count} frames: {reason}"
             for reason, numbers in frames.items()
@@ -171,7 +172,7 @@ def open_frames(spec: str, *, channel: int | None = None, allow_missing: bool = 
 
 
 def inspect_file(path: Path, inside: str = "", channel: int | None = None) -> list[Run]:
-    """The runs of frames in one file, from its headers. Raises `IncompleteFileError` if it is half written."""
+    """The runs of frames in one file, from its headers. A half-written one raises `IncompleteFileError`."""
     format = format_of(path)
     if format is None:
         raise InputError(
@@ -180,6 +181,14 @@ def inspect_file(path: Path, inside: str = "", channel: int | None = None) -> li
     if inside and format not in ("hdf5", "numpy", "zarr"):
         raise InputError(f'{path} is a {format.upper()} file, with no named arrays; leave out "::{inside}".')
     return reader(format).inspect(path, inside, channel)
+
+
+def read_headers(path: Path) -> list[Header]:
+    """The text header of each frame in a TIFF, CBF or EDF file."""
+    format = format_of(path)
+    if format not in ("cbf", "edf", "tiff"):
+        raise InputError(f"{path} has no text headers. For a value in an HDF5 file, give its `dataset`.")
+    return list(reader(format).headers(path))
 
 
 def read_values(stack: Stack, window: Window = WHOLE) -> Array:

@@ -138,6 +138,13 @@ def numbers(node: Any) -> Array:
     return np.asarray(node[()]).reshape(-1)
 
 
+def virtual_sources(files: Files, node: Any) -> list[Path]:
+    """The files behind a small virtual dataset, each of which must be there: a missing one reads as zeros."""
+    path = file_of(node)
+    sources = node.virtual_sources() if node.is_virtual else ()
+    return [file_of(files.get(files.beside(path, source.file_name), source.dset_name)) for source in sources]
+
+
 def text(value: Any) -> str:
     """An attribute or a small dataset as a string, however the writer stored it."""
     if isinstance(value, h5py.Dataset):

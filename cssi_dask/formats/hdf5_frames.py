@@ -108,7 +108,7 @@ def _find_frames(files: Files, path: Path) -> str:
         return only_candidate(path, rivals if size else [usual])
     if not likely:
         raise IncompleteFileError(
-            f"{path} holds no array of images. Check that it is the detector's file, or wait until it is written."
+            f"{path} holds no array of images. Name the detector's file, or wait until it is written."
         )
     return only_candidate(path, [name for name, shape in likely.items() if len(shape) > 2] or likely)
 

@@ -9,6 +9,7 @@ Header: TypeAlias = dict[str, str]
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _LINE = re.compile(r"[#\s]*([^\s:=#]+)[\s:=]+(.*)")
 _QUANTITY = re.compile(rf"({NUMBER})\s*(\S*)")
+_QUANTITIES = re.compile(rf"({NUMBER})[\s)]*([^\s\d,()+-]*)")
 
 
 def parse_header(text: str) -> Header:
@@ -43,6 +44,11 @@ def quantity(value: str) -> tuple[float, str] | None:
     """The number and the unit in a value such as "0.25 deg."."""
     match = _QUANTITY.fullmatch(value.strip()[:200])
     return (float(match[1]), match[2]) if match else None
+
+
+def quantities(value: str) -> list[tuple[float, str]]:
+    """Each number and its unit in a value such as "172e-6 m x 172e-6 m" or "(12.5, 80) pixels"."""
+    return [(float(number), unit) for number, unit in _QUANTITIES.findall(value[:200].replace(" x ", ", "))]
 
 
 def count_cutoff(header: Header) -> float | None:

@@ -29,10 +29,8 @@ def list_files(pattern: Path) -> list[Path]:
     `*`, `?` and `[0-9]` match as in a shell, but a name that exists as it is written stands for itself.
     """
     try:
-        if pattern.is_dir() and not is_zarr(pattern):
-            found = _data_in_folder(pattern)
-        else:
-            found = _matches(pattern)
+        is_folder = pattern.is_dir() and not is_zarr(pattern)
+        found = _data_in_folder(pattern) if is_folder else _matches(pattern)
     except (OSError, ValueError) as error:
         raise InputError(f"{pattern} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
     if len(found) > 1:
@@ -49,6 +47,17 @@ def file_numbers(files: Sequence[Path]) -> list[int] | None:
     running = next((field for field in fields if len(set(field)) > 1), [])
     whole = all(isinstance(number, int) and abs(number) < 2**40 for number in running)
     return running if running and whole and running == sorted(set(running)) else None
+
+
+def metadata_file(path: Path) -> Path | None:
+    """The `*_metadata.hdf` that APS 9-ID writes beside a data file or a whole scan, if it is there."""
+    stem = path.stem
+    while stem:  # scan_0001_00042.h5 may have its own, or share scan_0001_metadata.hdf
+        for ending in (".hdf", ".h5", ".hdf5"):
+            if _exists(sibling := path.with_name(f"{stem}_metadata{ending}")):
+                return sibling
+        stem = stem[: max(stem.rfind("_"), stem.rfind("."), 0)]
+    return None
 
 
 def name_families(files: Sequence[Path]) -> list[str]:
@@ -108,7 +117,7 @@ def _data_in_folder(folder: Path) -> list[Path]:
     families = Counter(_DECIMALS.sub("*", file.name) for file in found)
     if len(families) > 1:
         raise InputError(
-            f"{folder} holds several sets of data files: {listed(name for name, _ in families.most_common())}. "
+            f"{folder} holds several sets of data files: {listed(families)}. "
             f'Name one, as in "{folder.name}/{families.most_common(1)[0][0]}".'
         )
     return found

@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 
 from cssi_dask.arrays import Array
 from cssi_dask.errors import InputError
-from cssi_dask.formats.detect import is_compressed, open_bytes
+from cssi_dask.formats.detect import content_size, is_compressed, open_bytes
 from cssi_dask.formats.stack import (
     Absent,
     Run,
@@ -35,8 +35,8 @@ def inspect(path: Path, inside: str, channel: int | None) -> list[Run]:
             shape, by_columns, dtype = _header(file)
             offset = file.tell()
         stack = describe_array("numpy", path, inside, shape, dtype, channel)
-        needed, size = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
-        if inside or is_compressed(path) or size >= needed:
+        needed, size = offset + math.prod(shape) * dtype.itemsize, content_size(path)
+        if inside or size >= needed:
             return [stack]
     error = cut_short(path, f"it has {size:,} of {needed:,} bytes")
     whole = 0 if by_columns else (size - offset) * stack.count // (needed - offset)

@@ -70,7 +70,7 @@ Run: TypeAlias = Stack | Absent
 def describe_array(
     format: str, path: Path, inside: str, shape: tuple[int, ...], dtype: Any, channel: int | None
 ) -> Stack:
-    """Judge an array from its header: [row, column], [frame, row, column] or [frame, channel, row, column]."""
+    """Judge an array from its header. Before [row, column] it may have [frame] or [frame, channel]."""
     name, dtype = array_name(path, inside), np.dtype(dtype)
     if dtype.kind not in "biuf":
         raise InputError(f"{name} holds values of type {dtype}; frames must be integers or real numbers.")
@@ -153,13 +153,14 @@ def listed(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
-def spans(numbers: Iterable[int]) -> str:
-    """Ascending whole numbers for a message, as "2, 6-9"."""
+def frames_named(numbers: Sequence[int]) -> str:
+    """Ascending frame numbers for a message, as "frames 2, 6-9"."""
     runs = (
         [number for _, number in run]
         for _, run in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
     )
-    return listed(f"{run[0]}-{run[-1]}" if len(run) > 1 else run[0] for run in runs)
+    spans = listed(f"{run[0]}-{run[-1]}" if len(run) > 1 else run[0] for run in runs)
+    return f"frames {spans}" if len(numbers) > 1 else f"frame {spans}"
 
 
 @contextmanager

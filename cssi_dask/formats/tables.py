@@ -82,7 +82,7 @@ def parse_table(text: str, name: str, column: str | int | None) -> Table:
         raise InputError(f"{name} has no rows of numbers. It should have one row for each frame.")
     first, delimiter, headings = start
     units: list[str] = []
-    rows = []
+    rows: list[tuple[int, list[str]]] = []
     for number, cells in _records(lines[first:], delimiter):
         if not rows and not units and _is_unit_row(cells):
             units = cells

@@ -79,6 +79,21 @@ def holes(stack: Stack, window: Window) -> Mask:
         return missing[:, window[0], window[1]]
 
 
+def read_array(path: Path, inside: str, *, max_size: int) -> tuple[Array, str]:
+    """One whole array of numbers, such as a list of angles, and its unit."""
+    with reading(path, "Zarr"):
+        array, name = open_array(path, inside), array_name(path, inside)
+        if array.dtype.kind not in "biuf" or array.size > max_size:
+            raise InputError(
+                f"{name} holds {array.shape} values of type {array.dtype}, not one for each frame."
+            )
+        if array.shards is None and array.nchunks_initialized < array.nchunks:
+            raise InputError(
+                f"{name} lacks chunks. If they held zeros, write it with `write_empty_chunks` on."
+            )
+        return np.asarray(array[...]), str(array.attrs.get("units", ""))
+
+
 def open_array(path: Path, inside: str) -> Any:
     """An array of a store, for reading."""
     with reading(path, "Zarr"):
