@@ -12,6 +12,7 @@ from cssi_dask.job.table import AnchoredPath, Table, folder_of, read_toml, valid
 
 BATCH_KINDS = ("slurm", "pbs", "lsf", "sge", "htcondor")
 MAX_WORKERS = 10_000
+DEFAULT_WALLTIME = "01:00:00"
 
 _BATCH_KEYS = (
     "account", "queue", "walltime", "interface", "host", "prologue", "directives", "python",
@@ -120,6 +121,8 @@ class ClusterTable(_ClusterKeys):
             self._check_scheduler()
         if self.interface and self.host:
             raise ValueError("give interface or host, not both")
+        if self.kind == "htcondor" and (self.queue or any("=" not in line for line in self.directives or ())):
+            raise ValueError('HTCondor takes no queue, and its directives are written "key = value"')
         if self.driver == "batch" and self.kind != "slurm":
             raise ValueError('driver = "batch" needs kind = "slurm". Use driver = "detached"')
         if self.workers and (self.min_workers or 0) > self.workers:

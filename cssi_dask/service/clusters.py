@@ -35,8 +35,12 @@ def connect(
     cluster: AbstractContextManager[Client]
     if settings.kind == "scheduler":
         cluster = _join(settings)
-    else:
+    elif settings.kind == "local":
         cluster = local_cluster(settings, task_memory_bytes, max_tasks, folder)
+    else:
+        from cssi_dask.service.batch import batch_cluster  # Importing dask-jobqueue writes to ~/.config.
+
+        cluster = batch_cluster(settings, task_memory_bytes, folder)
     with _quiet_dask(), cluster as client:
         if settings.dashboard:
             logger.info(f"Dashboard: {client.dashboard_link}")
@@ -46,7 +50,8 @@ def connect(
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
     """Dask logs tracebacks for events that we expect and report ourselves, such as a lost worker."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "tornado.application", "tornado.general")]
+    names = ("distributed", "distributed.client", "tornado.application", "tornado.general")
+    loggers = [logging.getLogger(name) for name in names]
     levels = [each.level for each in loggers]
     for each in loggers:
         each.setLevel(logging.CRITICAL)

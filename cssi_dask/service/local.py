@@ -74,7 +74,7 @@ def _worker_options(settings: ClusterTable, security: Security | None) -> dict[s
 @contextmanager
 def _worker_host(log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
     host = subprocess.Popen(
-        [sys.executable, "-P", "-m", "cssi_dask.service.worker"],
+        [sys.executable, "-P", "-m", "cssi_dask.service.worker_host"],
         stdin=subprocess.PIPE,
         stdout=log,
         stderr=log,

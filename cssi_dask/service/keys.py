@@ -1,0 +1,31 @@
+"""TLS keys as files. Whoever can read them can run code on the cluster."""
+
+import os
+from pathlib import Path
+
+from distributed import Security
+
+CERTIFICATE, KEY = "cert.pem", "key.pem"
+
+
+def write_keys(folder: Path, security: Security | None = None) -> Security:
+    """Save the keys of `security`, or new ones, for their owner alone to read.
+
+    One self-signed certificate is the authority and serves every role.
+    """
+    security = security or Security.temporary()
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    for name, text in ((KEY, security.tls_client_key), (CERTIFICATE, security.tls_client_cert)):
+        partial = folder / f".{name}.partial"
+        partial.unlink(missing_ok=True)
+        with os.fdopen(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+            file.write(text if "\n" in text else Path(text).read_text())
+        partial.replace(folder / name)
+    certificate, key = str(folder / CERTIFICATE), str(folder / KEY)
+    roles = ("client", "scheduler", "worker")
+    return Security(
+        require_encryption=True,
+        tls_ca_file=certificate,
+        **{f"tls_{role}_cert": certificate for role in roles},
+        **{f"tls_{role}_key": key for role in roles},
+    )

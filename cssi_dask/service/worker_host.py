@@ -1,0 +1,42 @@
+"""The process that holds a local cluster's workers.
+
+Workers are spawned from this module, not from the user's script, which therefore needs no `__main__` guard.
+"""
+
+import asyncio
+import json
+import os
+import sys
+import threading
+
+import dask
+from distributed import Nanny
+
+from cssi_dask.service.worker import WORKER_CONFIG
+
+
+def _exit_with_parent() -> None:
+    while os.read(sys.stdin.fileno(), 1024):
+        pass
+    os._exit(0)  # Each worker watches its nanny in the same way, and ends even in the middle of a task.
+
+
+def main() -> None:
+    """Read one line of settings from standard input, and keep workers alive until it closes."""
+    settings = json.loads(sys.stdin.readline())
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    dask.config.set(WORKER_CONFIG)
+
+    async def keep_worker(name: str) -> None:
+        while True:  # A nanny restarts a killed worker, but gives up on one that dies while starting.
+            async with Nanny(name=name, **settings["options"]) as nanny:
+                await nanny.finished()
+
+    async def keep_workers() -> None:
+        await asyncio.gather(*(keep_worker(str(index)) for index in range(settings["workers"])))
+
+    asyncio.run(keep_workers())
+
+
+if __name__ == "__main__":
+    main()
