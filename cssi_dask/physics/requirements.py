@@ -1,13 +1,18 @@
-"""What a measurement must satisfy before it can be inverted: the paper's experimental requirements."""
+"""What a measurement must satisfy before it can be inverted: the paper's experimental requirements.
+
+A Nyquist length is 1 / diameter in plane and 1 / height along q_z. q is in 1/nm, without 2 pi.
+"""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cssi_dask.arrays import Array, Mask
 from cssi_dask.physics.dwba import Incidence
+from cssi_dask.physics.substrate import Substrate
 
 BLIND_BELOW = 0.25
 """A height is blind where no interference function reaches this magnitude. It is 1 without a substrate."""
@@ -27,6 +32,11 @@ def sample_heights_nm(incidences: Sequence[Incidence], height_nm: float) -> Arra
     return np.linspace(0, height_nm, min(200 * math.ceil(periods), 100_000) + 201)
 
 
+def lowest_illumination(incidences: Sequence[Incidence], height_nm: float) -> float:
+    """The illumination at the darkest height of the specimen."""
+    return float(illumination(incidences, sample_heights_nm(incidences, height_nm)).min())
+
+
 def blind_heights_nm(incidences: Sequence[Incidence], height_nm: float) -> list[tuple[float, float]]:
     """The ranges of height, (from, to), that every incident angle leaves nearly dark."""
     z_nm = sample_heights_nm(incidences, height_nm)
@@ -36,6 +46,85 @@ def blind_heights_nm(incidences: Sequence[Incidence], height_nm: float) -> list[
 def weak_reflection(incidences: Sequence[Incidence]) -> bool:
     """Whether the substrate reflects so little that no term of the DWBA reaches the lowest q_z."""
     return max(abs(incidence.reflection) for incidence in incidences) < WEAK_BELOW
+
+
+def angle_reflecting_deg(substrate: Substrate, magnitude: float) -> float:
+    """The grazing angle at which |R| has fallen to `magnitude`."""
+    sines = np.geomspace(1e-6, 1, 6000)
+    falling = np.abs(substrate.reflection(sines))
+    return math.degrees(math.asin(np.interp(-magnitude, -falling, sines)))
+
+
+@dataclass(frozen=True)
+class Window:
+    """The outgoing rays that one series records: the paper's alpha_f^min, alpha_f^max and theta_f^max."""
+
+    incidence: Incidence
+    min_exit_deg: float
+    max_exit_deg: float
+    max_scattering_deg: float
+
+    def q(self, exit_deg: float, scattering_deg: float = 0.0) -> tuple[float, float, float]:
+        """(qx, qy, qz) of one outgoing ray."""
+        alpha, theta = math.radians(exit_deg), math.radians(scattering_deg)
+        wavenumber = 1 / self.incidence.wavelength_nm
+        forward = math.cos(theta) * math.cos(alpha) - math.cos(math.radians(self.incidence.angle_deg))
+        return (
+            wavenumber * math.sin(theta) * math.cos(alpha),
+            wavenumber * forward,
+            wavenumber * math.sin(alpha) + self.incidence.qz_horizon,
+        )
+
+    @property
+    def qz_range(self) -> tuple[float, float]:
+        return self.q(self.min_exit_deg)[2], self.q(self.max_exit_deg)[2]
+
+    @property
+    def q_par_max(self) -> float:
+        corners = (self.q(angle, self.max_scattering_deg) for angle in (self.min_exit_deg, self.max_exit_deg))
+        return max(math.hypot(qx, qy) for qx, qy, _ in corners)
+
+    def rotation_range_deg(self, diameter_nm: float) -> float:
+        """How far to turn so that no arc wider than half a Nyquist length stays unsampled.
+
+        It is more than 180 degrees because the Ewald sphere bends the two halves of a row towards each other.
+        """
+        qx, qy, _ = self.q(self.max_exit_deg, self.max_scattering_deg)
+        at_corner = math.pi + 2 * math.atan2(abs(qy), qx)
+        bend = max(abs(self.q(self.min_exit_deg)[1]), abs(self.q(self.max_exit_deg)[1]))
+        on_axis = 2 * math.pi - 2 * math.asin(1 / max(4 * diameter_nm * bend, 1))
+        return math.degrees(max(at_corner, on_axis))
+
+    def rotation_step_deg(self, diameter_nm: float) -> float:
+        """The step that moves the outermost pixel by half a Nyquist length."""
+        return math.degrees(1 / (2 * diameter_nm * self.q_par_max))
+
+
+def candlestick_radius(incidence: Incidence, qz: ArrayLike) -> Array:
+    """The radius, about the q_z axis, inside which no term and no rotation samples the specimen at `qz`."""
+    sin_exit = (np.abs(qz) - incidence.qz_horizon) * incidence.wavelength_nm
+    cos_exit = np.sqrt(np.maximum(1 - sin_exit**2, 0))
+    return np.abs(cos_exit - math.cos(math.radians(incidence.angle_deg))) / incidence.wavelength_nm
+
+
+def candlestick_angle_deg(wavelength_nm: float, diameter_nm: float) -> float:
+    """The incident angle at which the candlestick's stem is half a Nyquist length wide."""
+    return math.degrees(math.acos(max(1 - wavelength_nm / (4 * diameter_nm), 0)))
+
+
+def unsampled_qz(windows: Sequence[Window], height_nm: float) -> list[tuple[float, float]]:
+    """The ranges of |q_z|, half a Nyquist length or wider, that no term of any series samples."""
+    spans = []
+    for window in windows:
+        (low, high), specular = window.qz_range, window.incidence.qz_specular
+        spans += [(low, high), (low - specular, high - specular)]
+    spans = sorted(spans + [(-high, -low) for low, high in spans])
+    gaps, reached = [], spans[0][1]
+    for low, high in spans:
+        if low > 0 and low - reached > 0.5 / height_nm:
+            gaps.append((max(reached, 0.0), low))
+        reached = max(reached, high)
+    return gaps
 
 
 def runs(flags: Mask) -> list[tuple[int, int]]:

@@ -1,0 +1,135 @@
+"""Pictures of a density(z, y, x) whose coordinates are in nm.
+
+Its scale is arbitrary, so it is shown relative to the specimen's typical density.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
+
+from cssi_dask.arrays import Array
+from cssi_dask.physics.dwba import Incidence
+from cssi_dask.report import drawing
+from cssi_dask.report.drawing import DENSITY_COLOURS, HEIGHT_COLOURS, Figure
+from cssi_dask.report.geometry_figures import draw_interference
+
+
+def typical_density(values: Array) -> float:
+    """The median of the denser voxels: that of the material, for a specimen made of one."""
+    size = np.abs(values[np.isfinite(values)])
+    if not size.any():
+        return 1.0
+    return float(np.median(size[size >= 0.5 * np.quantile(size[size > 0.05 * size.max()], 0.98)]))
+
+
+def fullest_slices(values: Array) -> dict[str, int]:
+    """Along each axis, the index of the slice that holds most of the specimen."""
+    weight = np.square(values, dtype=float)
+    sums = {"z": weight.sum(axis=(1, 2)), "y": weight.sum(axis=(0, 2)), "x": weight.sum(axis=(0, 1))}
+    return {name: int(total.argmax()) for name, total in sums.items()}
+
+
+def height_map(density: xr.DataArray, level: float = 0.5) -> xr.DataArray:
+    """height(y, x), in nm, where the density last falls through `level` times its typical value.
+
+    It is NaN over bare substrate.
+    """
+    excess = np.pad(density.values / typical_density(density.values), [(0, 1), (0, 0), (0, 0)]) - level
+    top = len(excess) - 1 - (excess[::-1] > 0).argmax(axis=0)
+    covered = (excess > 0).any(axis=0)
+    below, above = (np.take_along_axis(excess, (top * covered + up)[None], axis=0)[0] for up in (0, 1))
+    layer = top + np.divide(below, below - above, out=np.full(top.shape, np.nan), where=covered)
+    height_nm = np.interp(layer, np.arange(density.sizes["z"]), density["z"].values)
+    return xr.DataArray(height_nm, [density["y"], density["x"]], name="height", attrs={"units": "nm"})
+
+
+def slices_figure(density: xr.DataArray) -> Figure:
+    """Three slices and the height map."""
+    figure, relative = Figure(10, 7), _relative(density)
+    grid = figure.subplots(2, 2, height_ratios=[2, 1])
+    for axes, (name, index) in zip(
+        (grid[0, 0], *grid[1]), fullest_slices(relative.values).items(), strict=True
+    ):
+        image = _draw_slice(axes, relative, name, index)
+    figure.colorbar(image, ax=grid[0, 0], label="relative density")
+    heights = height_map(density)
+    limits = (0, float(density["z"][-1]))
+    image = drawing.show(
+        grid[0, 1], heights.values, heights["x"].values, heights["y"].values, cmap=HEIGHT_COLOURS, clim=limits
+    )
+    grid[0, 1].set(title="Height map", xlabel="x (nm)", ylabel="y (nm)")
+    figure.colorbar(image, ax=grid[0, 1], label="height (nm)")
+    return figure
+
+
+def surface_figure(density: xr.DataArray, level: float = 0.5) -> Figure:
+    """The surface at `level` times the typical density."""
+    from skimage.measure import marching_cubes
+
+    axes_nm = [density[name].values for name in "zyx"]
+    step = np.array([axis[1] - axis[0] for axis in axes_nm])
+    coarsening = 1 + max(density.shape) // 100
+    closed = np.pad(_relative(density).values, [(1, coarsening)] * 3)
+    vertices, faces, _, _ = marching_cubes(closed, level, step_size=coarsening)
+    z, y, x = ((vertices - 1) * step + [axis[0] for axis in axes_nm]).T
+    figure = Figure(8, 6)
+    axes = figure.add_subplot(projection="3d")
+    axes.plot_trisurf(x, y, z, triangles=faces, color="lightsteelblue", antialiased=False)
+    axes.set(xlabel="x (nm)", ylabel="y (nm)", zlabel="z (nm)", aspect="equal")
+    axes.locator_params(axis="z", nbins=3)
+    return figure
+
+
+def interference_figure(density: xr.DataArray, incidences: Sequence[Incidence]) -> Figure:
+    """A vertical slice beside the interference function, on one axis of height."""
+    figure, relative = Figure(11, 3.2), _relative(density)
+    left, right = figure.subplots(1, 2, width_ratios=[3, 1], sharey=True)
+    image = _draw_slice(left, relative, "y", fullest_slices(relative.values)["y"], aspect="auto")
+    figure.colorbar(image, ax=left, label="relative density")
+    draw_interference(right, incidences, float(density["z"][-1]))
+    return figure
+
+
+def truth_figure(density: xr.DataArray, truth: xr.DataArray) -> Figure:
+    """Slices of the result, of the truth and of their difference. The two are aligned, on one scale."""
+    figure, scale = Figure(11, 5.6), typical_density(truth.values)
+    density, truth = density / scale, truth / scale
+    grid = figure.subplots(2, 3, height_ratios=[2.4, 1])
+    where, limits = fullest_slices(truth.values), _limits(truth.values)
+    reach = float(np.abs(density - truth).max()) or 1.0
+    panels = {
+        "Result": (density, {"clim": limits}),
+        "Truth": (truth, {"clim": limits}),
+        "Difference": (density - truth, {"clim": (-reach, reach), "cmap": "berlin"}),
+    }
+    for column, (title, (values, style)) in zip(grid.T, panels.items(), strict=True):
+        for axes, name in zip(column, "zy", strict=True):
+            image = _draw_slice(axes, values, name, where[name], **style)
+        column[0].set_title(f"{title}, {column[0].get_title()}")
+        figure.colorbar(image, ax=column[1], location="bottom", label="relative density")
+    return figure
+
+
+def _relative(density: xr.DataArray) -> xr.DataArray:
+    return density / typical_density(density.values)
+
+
+def _limits(values: Array) -> tuple[float, float]:
+    return min(float(values.min()), 0.0), float(values.max())
+
+
+def _draw_slice(axes: Axes, density: xr.DataArray, name: str, index: int, **style: object) -> AxesImage:
+    plane = density.isel({name: index})
+    up, across = plane.dims
+    slender = np.ptp(plane[across].values) / np.ptp(plane[up].values)
+    defaults = {
+        "cmap": DENSITY_COLOURS,
+        "clim": _limits(density.values),
+        "aspect": "equal" if 0.5 < slender < 8 else "auto",
+    }
+    image = drawing.show(axes, plane.values, plane[across].values, plane[up].values, **defaults | style)
+    axes.set(title=f"{name} = {float(plane[name]):.1f} nm", xlabel=f"{across} (nm)", ylabel=f"{up} (nm)")
+    return image

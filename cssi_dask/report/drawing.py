@@ -1,0 +1,88 @@
+"""What all figures share. They are drawn without pyplot, so they need no screen and leave no state."""
+
+import io
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure as MatplotlibFigure
+from matplotlib.image import AxesImage
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from cssi_dask.arrays import Array
+from cssi_dask.errors import InputError
+from cssi_dask.formats.export_target import replacing
+
+TWO_PI = 2 * math.pi
+"""Figures show q as beamlines do. Everywhere else it lacks this factor."""
+
+DENSITY_COLOURS, HEIGHT_COLOURS, INTENSITY_COLOURS = "magma", "viridis", "inferno"
+MASKED_COLOUR = "#9aa5b1"
+
+
+class Figure(MatplotlibFigure):
+    """A matplotlib figure that a notebook shows even if pyplot was never imported."""
+
+    def __init__(self, width_in: float, height_in: float) -> None:
+        super().__init__(figsize=(width_in, height_in), dpi=100, layout="constrained")
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def png(figure: MatplotlibFigure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def save(figure: MatplotlibFigure, path: Path) -> None:
+    """Write the picture in the format that the suffix names."""
+    kind = path.suffix.lower().removeprefix(".")
+    if kind not in ("png", "svg", "pdf"):
+        raise InputError(f"{path}: a figure's name must end in .png, .svg or .pdf.")
+    with replacing(path) as draft:
+        figure.savefig(draft, format=kind)
+
+
+def q_label(name: str) -> str:
+    return f"{name} (nm⁻¹, with 2π)"
+
+
+def edges(centres: Array) -> tuple[float, float]:
+    """The outer edges of evenly spaced cells."""
+    half = (centres[-1] - centres[0]) / (len(centres) - 1) / 2 if len(centres) > 1 else 0.5
+    return float(centres[0] - half), float(centres[-1] + half)
+
+
+def show(axes: Axes, values: Array, across: Array, up: Array, **style: object) -> AxesImage:
+    """Draw values[up, across] with both coordinates ascending. NaN shows as grey."""
+    axes.set_facecolor(MASKED_COLOUR)
+    options: dict = {"origin": "lower", "interpolation": "nearest", **style}
+    return axes.imshow(values, extent=(*edges(across), *edges(up)), **options)
+
+
+def decades(intensity: Array, span: float = 7.0) -> tuple[float, float]:
+    """Limits in log10 that show the bright end and, within `span` decades, most of the faint one."""
+    lit = intensity[np.isfinite(intensity) & (intensity > 0)]
+    if not lit.size:
+        return 0.0, 1.0
+    high = math.log10(lit.max())
+    return min(max(math.log10(np.percentile(lit, 2)) - 0.3, high - span), high - 1), high
+
+
+def log10(intensity: Array, limits: tuple[float, float]) -> Array:
+    """Zero and negative values take the lowest colour; NaN stays NaN."""
+    return np.log10(np.maximum(intensity.astype(float), 10.0 ** limits[0]))
+
+
+def log_scale(axes: Axes) -> None:
+    """A logarithmic y axis, labelled in plain text since typesetting powers of ten is slow."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.set_ylim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.minorticks_off()
+    axes.grid(alpha=0.25)

@@ -1,0 +1,171 @@
+"""Pictures of a measurement's geometry, for `cssi plan` and `cssi check`."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from cssi_dask.arrays import Array, Mask
+from cssi_dask.physics import requirements
+from cssi_dask.physics.dwba import Incidence
+from cssi_dask.physics.scan import Scan, pixel_at, ray_angles_deg, ring_coverage
+from cssi_dask.report import drawing
+from cssi_dask.report.drawing import TWO_PI, Figure, q_label
+
+_MAX_SHOWN_PIXELS = 1000
+_MASKED = ListedColormap([drawing.MASKED_COLOUR])
+
+
+def geometry_figure(scans: Sequence[Scan], diameter_nm: float, height_nm: float) -> Figure:
+    """The reflection coefficients, the interference function and the q coverage."""
+    figure = Figure(11, 3.6 * (1 + len(scans)))
+    rows = figure.subplots(1 + len(scans), 2)
+    incidences = [scan.incidence for scan in scans]
+    _draw_reflection(rows[0, 0], incidences)
+    draw_interference(rows[0, 1], incidences, height_nm)
+    rows[0, 1].set(title="Standing wave over the substrate", ylabel="z (nm)")
+    for (terms, covered), scan in zip(rows[1:], scans, strict=True):
+        _draw_terms(terms, scan)
+        _draw_coverage(covered, scan, diameter_nm)
+    return figure
+
+
+def draw_interference(axes: Axes, incidences: Sequence[Incidence], height_nm: float) -> None:
+    """Each angle's interference function, with height upwards and the blind heights shaded."""
+    z_nm = requirements.sample_heights_nm(incidences, height_nm)
+    for incidence in incidences:
+        axes.plot(np.abs(incidence.interference(z_nm)), z_nm, label=f"{incidence.angle_deg:g}°")
+    for number, (low, high) in enumerate(requirements.blind_heights_nm(incidences, height_nm)[:200]):
+        axes.axhspan(low, high, color="crimson", alpha=0.3, lw=0, label=None if number else "blind")
+    axes.axvline(requirements.BLIND_BELOW, color="grey", ls=":")
+    axes.set(xlim=(0, 2.05), ylim=(0, height_nm), xlabel="interference function |s|")
+    axes.legend(loc="upper right", fontsize="small")
+
+
+def _draw_reflection(axes: Axes, incidences: Sequence[Incidence]) -> None:
+    substrate = incidences[0].substrate
+    critical = substrate.critical_angle_deg
+    angles = np.linspace(0, max(3 * critical, 1.2 * max(i.angle_deg for i in incidences)), 600)
+    axes.plot(angles, np.abs(substrate.reflection(np.sin(np.radians(angles)))), color="black")
+    axes.axvline(critical, color="grey", ls="--", label=f"critical angle, {critical:.3f}°")
+    for incidence in incidences:
+        size = abs(incidence.reflection)
+        axes.plot(incidence.angle_deg, size, "o", label=f"{incidence.angle_deg:g}°: {size:.2f}")
+    axes.set(title="Reflection coefficient", xlabel="grazing angle (°)", ylabel="|R|", ylim=(0, 1.05))
+    axes.margins(x=0)
+    axes.legend(fontsize="small")
+
+
+def _draw_terms(axes: Axes, scan: Scan) -> None:
+    sampled, coefficients = scan.incidence.terms(np.linspace(*scan.window.qz_range, 600))
+    names = ("direct", "reflected before", "reflected after", "reflected twice")
+    for qz, coefficient, name, colour in zip(sampled, coefficients, names, "kcmy", strict=True):
+        axes.plot(TWO_PI * qz, np.abs(coefficient), colour, label=name)
+    axes.set(
+        title=f"Where the four terms sample the specimen at {scan.incidence.angle_deg:g}°",
+        xlabel=q_label("qz"),
+        ylabel="|coefficient|",
+        ylim=(0, 1.05),
+    )
+    axes.legend(fontsize="small")
+
+
+def _draw_coverage(axes: Axes, scan: Scan, diameter_nm: float) -> None:
+    rings = ring_coverage(scan, diameter_nm, shape=(40, 120))
+    fraction = np.where(rings.reachable, rings.fraction, np.nan)
+    image = drawing.show(
+        axes, fraction, TWO_PI * rings.q_par, TWO_PI * rings.qz, vmin=0, vmax=1, aspect="auto"
+    )
+    axes.figure.colorbar(image, ax=axes, label="share of the ring measured")
+    qz = np.linspace(0, scan.window.qz_range[1], 300)
+    radius = requirements.candlestick_radius(scan.incidence, qz)
+    axes.fill_betweenx(TWO_PI * qz, TWO_PI * radius, color="crimson", lw=1.5, label="missing candlestick")
+    axes.set(
+        title=f"Coverage at {scan.incidence.angle_deg:g}° (grey: out of reach)",
+        xlabel=q_label("q in plane"),
+        ylabel=q_label("qz"),
+        xlim=(-0.02 * TWO_PI * rings.q_par[-1], None),
+        ylim=(0, TWO_PI * qz[-1]),
+    )
+    axes.legend(loc="upper right", fontsize="small")
+
+
+def overlay_figure(scans: Sequence[Scan], frames: Sequence[Array | None], masks: Sequence[Mask]) -> Figure:
+    """Each series' frame as it is stored, under the lines where its geometry puts the pattern's landmarks.
+
+    `masks` are true at hidden pixels. A frame of None draws the lines alone.
+    """
+    figure = Figure(10, 6.5 * len(scans))
+    for number, axes in enumerate(figure.subplots(len(scans), 1, squeeze=False)[:, 0]):
+        _draw_frame(axes, scans[number], frames[number], masks[number])
+        _draw_landmarks(axes, scans[number])
+        axes.set_title(f"Series {number}, at {scans[number].incidence.angle_deg:g}°, as stored")
+    handles = [
+        Line2D([], [], color="deepskyblue", label="horizon"),
+        Line2D([], [], color="lime", ls="--", label="critical angle"),
+        Line2D([], [], color="deepskyblue", ls=":", label="specular rod"),
+        Line2D([], [], color="deepskyblue", ls="", marker="o", mfc="none", ms=10, label="specular spot"),
+        Line2D([], [], color="red", ls="", marker="x", label="direct beam"),
+        Patch(color=drawing.MASKED_COLOUR, label="masked"),
+    ]
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+    return figure
+
+
+def _draw_frame(axes: Axes, scan: Scan, frame: Array | None, masked: Mask) -> None:
+    rows, columns = scan.detector.shape
+    stride = math.ceil(max(rows, columns) / _MAX_SHOWN_PIXELS)
+    values = np.zeros((rows, columns)) if frame is None else frame
+    values = np.where(masked[::stride, ::stride], np.nan, values[::stride, ::stride])
+    limits = drawing.decades(values)
+    image = drawing.show(
+        axes,
+        drawing.log10(values, limits),
+        np.arange(0, columns, stride),
+        np.arange(0, rows, stride),
+        cmap=drawing.INTENSITY_COLOURS,
+        clim=limits,
+        aspect="auto",
+    )
+    if frame is not None:
+        axes.figure.colorbar(image, ax=axes, label="log10 counts")
+    # A margin shows the lines that run along the detector's edge, or just off it.
+    axes.set(xlim=(-0.06 * columns, 1.06 * columns), ylim=(1.08 * rows, -0.08 * rows), facecolor="white")
+    axes.set(xlabel="column (pixels)", ylabel="row (pixels)", autoscale_on=False)
+    hidden = np.where(np.isnan(values), 1.0, np.nan)
+    axes.imshow(hidden, extent=image.get_extent(), origin="lower", aspect="auto", cmap=_MASKED, zorder=0.5)
+
+
+def _draw_landmarks(axes: Axes, scan: Scan) -> None:
+    incidence, detector = scan.incidence, scan.detector
+    rows, columns = np.meshgrid(np.linspace(*axes.get_ylim(), 60), np.linspace(*axes.get_xlim(), 60))
+    exit_deg, scattering_deg = ray_angles_deg(detector, rows, columns)
+    for angles, level, colour, style in (
+        (exit_deg, 0.0, "deepskyblue", "-"),
+        (exit_deg, incidence.substrate.critical_angle_deg, "lime", "--"),
+        (scattering_deg, 0.0, "deepskyblue", ":"),
+    ):
+        if angles.min() < level < angles.max():
+            axes.contour(columns, rows, angles, [level], colors=colour, linestyles=style, linewidths=1.2)
+    spot, beam = (pixel_at(detector, incidence, 0.0, qz)[::-1] for qz in (incidence.qz_specular, 0.0))
+    axes.plot(*spot, "o", color="deepskyblue", mfc="none", ms=14, mew=1.5)
+    axes.plot(*beam, "x", color="red")
+
+    spans = np.array([np.diff(axes.get_xlim())[0], np.diff(axes.get_ylim())[0]])
+    for name, qx, qz in (("up", 0.0, 1e-4), ("right", 1e-4, 0.0)):
+        towards = (pixel_at(detector, incidence, qx, incidence.qz_specular + qz)[::-1] - spot) / spans
+        axes.annotate(
+            name,
+            (0.16, 0.5),
+            45 * towards / np.linalg.norm(towards),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            arrowprops={"arrowstyle": "<-", "color": "deepskyblue", "lw": 1.5, "shrinkB": 0},
+            bbox={"color": "white", "pad": 1.5},
+            ha="center",
+            va="center",
+        )
