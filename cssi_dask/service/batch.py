@@ -108,6 +108,8 @@ class _Cluster(JobQueueCluster):
 class _Supervisor(Adaptive):
     """Dask's adaptive scaling, which by itself would wait for ever on a batch job that has failed."""
 
+    cluster: Any
+
     def __init__(self, client: Client, settings: ClusterTable, folder: Path, record: Path, **limits: int):
         self.client, self.settings, self.folder, self.record = client, settings, folder, record
         self.failure: CssiError | None = None

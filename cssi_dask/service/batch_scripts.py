@@ -21,7 +21,7 @@ from cssi_dask.service.scheduler import LOOPBACK
 
 # On import, dask-jobqueue makes Ctrl-C exit with status 0, and fails outside the main thread.
 with mock.patch("signal.signal"):
-    from dask_jobqueue.core import Job, JobQueueCluster
+    from dask_jobqueue.core import JobQueueCluster
     from dask_jobqueue.htcondor import HTCondorJob
     from dask_jobqueue.lsf import LSFJob
     from dask_jobqueue.pbs import PBSJob
@@ -34,8 +34,8 @@ _JOB_CLASSES = {"slurm": SLURMJob, "pbs": PBSJob, "lsf": LSFJob, "sge": SGEJob, 
 _DEATH_TIMEOUT_S = 60
 
 
-def worker_job_class(settings: ClusterTable, memory_bytes: int, folder: Path, cluster_name: str) -> type[Job]:
-    """A dask-jobqueue job that runs workers of `memory_bytes` each and logs to `folder`."""
+def worker_job_class(settings: ClusterTable, memory_bytes: int, folder: Path, cluster_name: str) -> Any:
+    """A dask-jobqueue job class that runs workers of `memory_bytes` each and logs to `folder`."""
     if "\n" in str(folder) or (settings.kind == "htcondor" and "$(" in str(folder)):
         raise InputError(
             f"{str(folder)!r} cannot be named in a batch script. Choose a plainer output folder."

@@ -90,7 +90,9 @@ def _join(settings: ClusterTable) -> Iterator[Client]:
     address = str(settings.address)
     if "://" not in address:
         address = f"{'tls' if security else 'tcp'}://{address}"
-    if address.startswith("tls://") and not (security or Security().tls_ca_file):
+    if address.startswith("tls://") and not (
+        security or Security().get_tls_config_for_role("client")["cert"]
+    ):
         raise InputError(f"{address} needs certificates. Set cluster.tls_ca_file, tls_cert and tls_key.")
     try:
         client = Client(address, security=security, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)

@@ -13,9 +13,9 @@ def write_keys(folder: Path, security: Security | None = None) -> Security:
 
     One self-signed certificate is the authority and serves every role.
     """
-    security = security or Security.temporary()
+    own = (security or Security.temporary()).get_tls_config_for_role("client")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    for name, text in ((KEY, security.tls_client_key), (CERTIFICATE, security.tls_client_cert)):
+    for name, text in ((KEY, own["key"]), (CERTIFICATE, own["cert"])):
         partial = folder / f".{name}.partial"
         partial.unlink(missing_ok=True)
         with os.fdopen(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
