@@ -16,8 +16,7 @@ from distributed.core import Status
 from cssi_dask.errors import InputError
 from cssi_dask.job.cluster import DEFAULT_WALLTIME, ClusterTable, walltime_seconds
 from cssi_dask.service.batch_jobs import record_folder
-from cssi_dask.service.keys import CERTIFICATE, KEY
-from cssi_dask.service.scheduler import LOOPBACK
+from cssi_dask.service.worker import worker_arguments
 
 # On import, dask-jobqueue makes Ctrl-C exit with status 0, and fails outside the main thread.
 with mock.patch("signal.signal"):
@@ -61,7 +60,7 @@ def worker_job_class(settings: ClusterTable, memory_bytes: int, folder: Path, cl
                 memory=count * memory_bytes,
                 python=shlex.quote(settings.python or sys.executable),
                 worker_command="cssi_dask.service.worker",
-                worker_extra_args=[shlex.quote(part) for part in _worker_arguments(settings, record)],
+                worker_extra_args=[shlex.quote(part) for part in _arguments(settings, record)],
                 death_timeout=_DEATH_TIMEOUT_S,
                 job_script_prologue=prologue,
                 **_resources(settings, memory_bytes, log),
@@ -83,12 +82,8 @@ def worker_job_class(settings: ClusterTable, memory_bytes: int, folder: Path, cl
     return WorkerJob
 
 
-def _worker_arguments(settings: ClusterTable, record: Path) -> list[str]:
-    arguments = ["--nworkers", str(settings.workers_per_job or 1)]
-    arguments += ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
-    if settings.tls:
-        certificate, key = str(record / CERTIFICATE), str(record / KEY)
-        arguments += ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
+def _arguments(settings: ClusterTable, record: Path) -> list[str]:
+    arguments = worker_arguments(settings.workers_per_job or 1, record if settings.tls else None)
     if settings.worker_lifetime_s:
         return [*arguments, "--lifetime", f"{settings.worker_lifetime_s:g}s", "--lifetime-restart"]
     # Leave before the walltime ends, so that tasks can save a checkpoint.

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from distributed import Security
 
+from cssi_dask.errors import InputError
+
 CERTIFICATE, KEY = "cert.pem", "key.pem"
 
 
@@ -21,6 +23,13 @@ def write_keys(folder: Path, security: Security | None = None) -> Security:
         with os.fdopen(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
             file.write(text if "\n" in text else Path(text).read_text())
         partial.replace(folder / name)
+    return read_keys(folder)
+
+
+def read_keys(folder: Path) -> Security:
+    """The keys that `write_keys` saved."""
+    if not all(os.access(folder / name, os.R_OK) for name in (CERTIFICATE, KEY)):
+        raise InputError(f"Cannot read {CERTIFICATE} and {KEY} in {folder}. `cssi scheduler` makes them.")
     certificate, key = str(folder / CERTIFICATE), str(folder / KEY)
     roles = ("client", "scheduler", "worker")
     return Security(

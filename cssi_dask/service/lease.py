@@ -165,14 +165,22 @@ def take_lease(output: Path, state: str, holder: Holder) -> Lease:
     while True:
         current = read_lease(output)
         ours = current is not None and holder.ticket is not None and current.holder.ticket == holder.ticket
+        if current is not None and holder.ticket and state == "running":
+            if not ours:
+                raise JobCancelledError("A later run or submission has replaced this one.")
+            if current.state == "cancelled":
+                raise JobCancelledError("The job was cancelled before it started.")
         if current is not None and current.live and not (ours and current.state == "queued"):
             raise InputError(_refusal(output, current))
-        if current is not None and ours and current.state == "cancelled":
-            raise JobCancelledError("The job was cancelled before it started.")
         number = int(current.file.parent.name) + 1 if current else 1
         if not _publish(root / str(number), state, holder) or max(_claim_numbers(output)) != number:
             continue
         lease = Lease(root / str(number) / state, state, holder)
+        if current is not None and holder.ticket and state == "running":
+            if not ours:
+                raise JobCancelledError("A later run or submission has replaced this one.")
+            if current.state == "cancelled":
+                raise JobCancelledError("The job was cancelled before it started.")
         if current is not None and current.live and not current.become("interrupted"):
             lease.end("cancelled")  # The submission was cancelled at this very moment.
         for older in set(_claim_numbers(output)) - {number}:

@@ -1,9 +1,7 @@
 """A cluster on this machine: one single-threaded worker process per core, on loopback only."""
 
 import json
-import os
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -16,6 +14,7 @@ from distributed import Client, Scheduler, Security, SpecCluster
 
 from cssi_dask.errors import CssiError
 from cssi_dask.job.cluster import ClusterTable
+from cssi_dask.service.processes import module_command, module_environment
 from cssi_dask.service.scheduler import LOOPBACK, scheduler_config, scheduler_options
 from cssi_dask.service.sizing import size_local_cluster
 
@@ -74,13 +73,13 @@ def _worker_options(settings: ClusterTable, security: Security | None) -> dict[s
 @contextmanager
 def _worker_host(log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
     host = subprocess.Popen(
-        [sys.executable, "-P", "-m", "cssi_dask.service.worker_host"],
+        module_command("worker_host"),
         stdin=subprocess.PIPE,
         stdout=log,
         stderr=log,
         bufsize=0,
-        env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-        process_group=0,  # Ctrl-C is for the driver, which then stops the workers in order.
+        env=module_environment(),
+        start_new_session=True,  # Ctrl-C is for the driver, which then stops the workers in order.
     )
     try:
         yield host

@@ -26,7 +26,9 @@ def scheduler_config(settings: ClusterTable) -> dask.config.set:
     routes = [route for route in dask.config.get("distributed.scheduler.http.routes") if "proxy" not in route]
     return dask.config.set(
         {
-            "distributed.scheduler.http.routes": routes if settings.dashboard else [],
+            "distributed.scheduler.http.routes": routes
+            if settings.dashboard
+            else ["distributed.http.health"],
             "distributed.worker.profile.enabled": False,
             "distributed.admin.system-monitor.gil.enabled": False,
         }

@@ -1,6 +1,12 @@
 """The settings of every worker that we start. Run as a module, this is `dask worker` with them."""
 
+from pathlib import Path
 from typing import Any
+
+import dask
+
+from cssi_dask.service.keys import CERTIFICATE, KEY
+from cssi_dask.service.scheduler import LOOPBACK
 
 #: Read by libc and the numerical libraries as they load, so it must be set before a worker starts.
 #: With Dask's own trim threshold of 64 kB, every FFT buffer goes back to the kernel and is faulted in again.
@@ -26,12 +32,26 @@ WORKER_CONFIG: dict[str, Any] = {
 }
 
 
-def main() -> None:
-    import dask
+def worker_arguments(count: int, keys: Path | None, health_port: int = 0) -> list[str]:
+    """Options of `dask worker` for `count` processes, with the keys in a folder and HTTP on loopback."""
+    arguments = [
+        "--nworkers",
+        str(count),
+        "--no-dashboard",
+        "--dashboard-address",
+        f"{LOOPBACK}:{health_port}",
+    ]
+    if keys is None:
+        return arguments
+    certificate = str(keys / CERTIFICATE)
+    return [*arguments, "--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", str(keys / KEY)]
+
+
+def main(arguments: list[str] | None = None) -> None:
     from distributed.cli import dask_worker
 
     dask.config.set(WORKER_CONFIG)
-    dask_worker.main()
+    dask_worker.main(arguments)
 
 
 if __name__ == "__main__":

@@ -5,26 +5,19 @@ Workers are spawned from this module, not from the user's script, which therefor
 
 import asyncio
 import json
-import os
 import sys
-import threading
 
 import dask
 from distributed import Nanny
 
+from cssi_dask.service.processes import exit_with_parent
 from cssi_dask.service.worker import WORKER_CONFIG
-
-
-def _exit_with_parent() -> None:
-    while os.read(sys.stdin.fileno(), 1024):
-        pass
-    os._exit(0)  # Each worker watches its nanny in the same way, and ends even in the middle of a task.
 
 
 def main() -> None:
     """Read one line of settings from standard input, and keep workers alive until it closes."""
     settings = json.loads(sys.stdin.readline())
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    exit_with_parent()  # Each worker watches its nanny likewise, and ends even in the middle of a task.
     dask.config.set(WORKER_CONFIG)
 
     async def keep_worker(name: str) -> None:

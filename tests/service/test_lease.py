@@ -95,7 +95,9 @@ def test_the_outcome_is_recorded(tmp_path, error, state, note):
 
 def test_a_submission_is_taken_up_by_its_own_driver_only(tmp_path):
     take_lease(tmp_path, "queued", Holder(ticket="a"))
-    with pytest.raises(InputError, match="already queued"), driving(tmp_path, "b"):
+    with pytest.raises(InputError, match="already queued"), driving(tmp_path):
+        pass
+    with pytest.raises(JobCancelledError, match="replaced"), driving(tmp_path, "older"):
         pass
     with driving(tmp_path, "a"):
         assert read_lease(tmp_path).state == "running"
