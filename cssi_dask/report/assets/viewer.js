@@ -50,9 +50,9 @@
     return context;
   }
 
-  function label(context, text, x, y, align = "center", colour = INK) {
+  function label(context, text, x, y, align = "center") {
     context.textAlign = align;
-    context.fillStyle = colour;
+    context.fillStyle = INK;
     context.fillText(text, x, y);
   }
 
@@ -71,10 +71,10 @@
     context.drawImage(buffer, x, y, width, height);
   }
 
-  function scaleBar(context, x, y, pixelsPerNm, roughlyPixels, colour) {
+  function scaleBar(context, x, y, pixelsPerNm, roughlyPixels) {
     const nm = roundLength(roughlyPixels / pixelsPerNm);
-    line(context, [[x - nm * pixelsPerNm, y], [x, y]], colour, 3);
-    label(context, short(nm) + " nm", x - nm * pixelsPerNm / 2, y - 10, "center", colour);
+    line(context, [[x - nm * pixelsPerNm, y], [x, y]], INK, 3);
+    label(context, short(nm) + " nm", x + 5, y, "left");
   }
 
   // Draw valueAt(i, j), NaN for nothing, with axis `across` to the right and axis `up` upwards.
@@ -104,7 +104,7 @@
     const [x, y] = [toX(position(across, cursor()[across])), toY(position(up, cursor()[up]))];
     line(context, [[x, above], [x, base]], "#ffffff55");
     line(context, [[left, y], [left + width, y]], "#ffffff55");
-    scaleBar(context, left + width - 10, base - 8, width / length(across), width / 4, "#fff");
+    scaleBar(context, left + width, base + 29, width / length(across), width / 3.5);
 
     for (let row = 0; row < height; row++) {
       context.fillStyle = `rgb(${scale.colour(1 - row / height).join()})`;
@@ -176,7 +176,7 @@
       line(context, [tip(0), tip(22)], INK, 1.5);
       label(context, name, ...tip(30));
     });
-    scaleBar(context, width - 14, height - 10, pixelsPerNm, width / 4, INK);
+    scaleBar(context, width - 58, height - 9, pixelsPerNm, width / 4);
   }
 
   function turn(azimuth, elevation, sharpness) {

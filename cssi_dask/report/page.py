@@ -1,0 +1,68 @@
+"""Lay a report's contents out as one HTML file that needs no network."""
+
+import base64
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Literal
+
+import jinja2
+import xarray as xr
+
+from cssi_dask.report.viewer import viewer_data
+
+
+@dataclass(frozen=True)
+class Picture:
+    section: Literal["fit", "volume", "seeds", "resolution"]
+    title: str
+    caption: str
+    png: bytes
+
+
+@dataclass(frozen=True)
+class SeedCard:
+    """One seed in the gallery. `kind` picks the card's border."""
+
+    number: int
+    kind: str
+    label: str
+    lines: Sequence[str]
+    png: bytes | None
+
+
+@dataclass(frozen=True, eq=False)
+class Page:
+    """All strings are plain text."""
+
+    title: str
+    trusted: bool
+    headline: str
+    reasons: Sequence[str]
+    warnings: Sequence[str]
+    density: xr.DataArray
+    pictures: Sequence[Picture]
+    seeds: Sequence[SeedCard]
+    seeds_left_out: int
+    tables: Mapping[str, Mapping[str, str]]
+    job: str
+
+
+def render(page: Page) -> str:
+    def asset(name: str) -> str:
+        return (files("cssi_dask.report") / "assets" / name).read_text(encoding="utf-8")
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["data_uri"] = lambda png: "data:image/png;base64," + base64.b64encode(png).decode()
+    script = asset("surface.js") + asset("viewer.js")
+    return environment.from_string(asset("report.html.j2")).render(
+        page=page,
+        viewer=viewer_data(page.density),
+        style=asset("style.css"),
+        script=script,
+        # The page's policy lets this script run and nothing else, and forbids every request.
+        script_hash="sha256-" + base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
