@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cssi_dask.arrays import Array, Mask
+from cssi_dask.fourier.direct_inversion import FILL_BELOW
 
-_FILL_BELOW = 0.5
-"""The paper's rule: frequencies whose pre-weighted sampling density is below this are filled."""
 _BATCH = 256
 
 
@@ -27,26 +26,34 @@ class ColumnWeights(NamedTuple):
     toeplitz: Array
 
 
-def column_weights(frequencies: Array, reflection: Array, masks: Mask, layers: int) -> ColumnWeights:
-    """Solve for `masks[pair, side, plane]`, where side 0 is +q_par and side 1 is -q_par.
+def term_weights(frequencies: Array, reflection: Array, masks: Mask, layers: int) -> Array:
+    """w[pair, side, term, plane] for `masks[pair, side, plane]`, where side 0 is +q_par and 1 is -q_par.
 
     `frequencies[term, plane]` are the terms' q_z in cycles per layer, and `reflection` their coefficients.
     """
-    # A real density lets the column at -q_par stand in at +q_par, with q_z reversed.
-    points = np.stack([frequencies, -frequencies]).ravel()
-    strength = np.abs(reflection)
+    pre_weights = masks[:, :, None, :] * np.sqrt(np.abs(reflection))
+    halves = _solve(_points(frequencies), pre_weights.reshape(len(masks), -1) / 2, layers)
+    return 2 * halves.reshape(pre_weights.shape)
+
+
+def column_weights(frequencies: Array, reflection: Array, masks: Mask, layers: int) -> ColumnWeights:
+    """`term_weights`, summed as the collapsed iteration needs them."""
     gain = np.zeros(masks.shape)
     toeplitz = np.zeros((len(masks), 2 * layers - 1), complex)
-    waves = np.exp(2j * np.pi * np.outer(points, np.arange(1 - layers, layers)))
+    waves = np.exp(2j * np.pi * np.outer(_points(frequencies), np.arange(1 - layers, layers)))
+    power = np.abs(reflection) ** 2
     for start in range(0, len(masks), _BATCH):
         block = slice(start, start + _BATCH)
-        pre_weights = masks[block, :, None, :] * np.sqrt(strength)
-        halves = _solve(points, pre_weights.reshape(len(pre_weights), -1) / 2, layers)
-        toeplitz[block] = halves @ waves
-        weights = 2 * halves.reshape(pre_weights.shape)
-        sigma = np.divide(strength**2, weights, out=np.zeros(weights.shape), where=weights > 0).sum(axis=2)
+        weights = term_weights(frequencies, reflection, masks[block], layers)
+        toeplitz[block] = weights.reshape(len(weights), -1) @ waves / 2
+        sigma = np.divide(power, weights, out=np.zeros(weights.shape), where=weights > 0).sum(axis=2)
         np.divide(1, sigma, out=gain[block], where=sigma > 0)
     return ColumnWeights(gain, toeplitz)
+
+
+def _points(frequencies: Array) -> Array:
+    """A real density lets the column at -q_par stand in at +q_par, with q_z reversed."""
+    return np.stack([frequencies, -frequencies]).ravel()
 
 
 def _solve(points: Array, pre_weights: Array, layers: int) -> Array:
@@ -72,12 +79,12 @@ def _solve(points: Array, pre_weights: Array, layers: int) -> Array:
     weights = np.zeros(pre_weights.shape)
     pending = np.arange(len(weights))
     # Gaps can leave a weight negative. Filling more frequencies mends that, at the price of shorter steps.
-    for threshold in (_FILL_BELOW, 2 * _FILL_BELOW, 4 * _FILL_BELOW):
+    for threshold in (FILL_BELOW, 2 * FILL_BELOW, 4 * FILL_BELOW):
         weights[pending], sound = attempt(pending, np.abs(density[pending]) < threshold)
         pending = pending[~sound]
     # Any positive weights with F* W F at most the identity will do: what is missing from it is the filling.
     local = (pre_weights[pending] @ dirichlet**2) @ (dirichlet**2).T
-    rough = pre_weights[pending] / np.maximum(local, _FILL_BELOW)
+    rough = pre_weights[pending] / np.maximum(local, FILL_BELOW)
     peak = np.linalg.eigvalsh((dirichlet.T * rough[:, None, :]) @ dirichlet)[:, -1:]
     weights[pending] = rough / (size * peak)
     return weights

@@ -1,6 +1,9 @@
 """The intensity of one incident angle on planes of constant q_z: what reduction hands to phasing."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from cssi_dask.arrays import Array, Mask
 from cssi_dask.physics.dwba import Incidence
@@ -21,3 +24,11 @@ class Volume:
     intensity: Array
     measured: Mask
     coverage: Array | None = None
+
+
+def measured_band(volumes: Sequence[Volume]) -> tuple[float, float]:
+    """The largest |q_par| and the largest q_z at which anything was measured, in 1/nm."""
+    q = volumes[0].grid.q_axis
+    columns = np.any([volume.measured.any(axis=0) for volume in volumes], axis=0)
+    qz = np.concatenate([volume.qz[volume.measured.any(axis=(1, 2))] for volume in volumes])
+    return float(np.hypot(q[:, None], q)[columns].max()), float(qz.max())

@@ -1,9 +1,9 @@
 """Which voxels of the staggered grid the frames have sampled, and how densely.
 
 The paper's rule keeps a voxel within half a Nyquist length of a valid pixel, which is 1 / (2 diameter) in
-plane and 1 / (2 height) along q_z. Those are the voxels with any coverage, and gaps, short scans and dropped
-frames follow from it. But half a Nyquist length is a whole sample of the intensity, and a fit extrapolated
-that far past the last pixel is wrong by more than its own size. So the fringe is dropped as well.
+plane and 1 / (2 height) along q_z. Gaps, short scans and dropped frames follow from it.
+But half a Nyquist length is a whole sample of the intensity, and a fit extrapolated that far past
+the last pixel is wrong by more than its own size. So the fringe is dropped as well.
 """
 
 import numba
@@ -16,6 +16,9 @@ from cssi_dask.reduction.nodes import Upright
 
 _FRINGE = 0.2
 """Below this fraction of its neighbours' coverage, a voxel lies about a third of a sample outside the data."""
+
+_WIDEST_GAP, _OVERHANG = 1.25, 0.1
+"""Along q_z, in half Nyquist lengths: a plane lies between two pixels this close, or this near to one."""
 
 
 def measured_voxels(coverage: Array) -> Mask:
@@ -56,6 +59,7 @@ def _stamp(
     room, count = np.zeros(nearest.shape), np.zeros(nearest.shape)
     for column in range(columns):
         first = 0
+        below, above = np.full(len(plane_z), 2.0), np.full(len(plane_z), 2.0)
         for row in range(rows):
             if not valid[column, row]:
                 continue
@@ -69,8 +73,15 @@ def _stamp(
                 if left <= 0:
                     break
                 count[plane, column] += left
+                if z < plane_z[plane]:
+                    below[plane] = min(below[plane], plane_z[plane] - z)
+                else:
+                    above[plane] = min(above[plane], z - plane_z[plane])
                 if left > room[plane, column]:
                     room[plane, column], nearest[plane, column] = left, row
+        for plane in range(len(plane_z)):
+            if below[plane] + above[plane] > _WIDEST_GAP and min(below[plane], above[plane]) > _OVERHANG:
+                room[plane, column] = 0
 
     centre = total.shape[1] // 2
     limit = (total.shape[1] - 1) // 2  # An even grid's first row has no mirror image, and stays empty.

@@ -8,7 +8,7 @@ import scipy.sparse
 from cssi_dask.arrays import Array, Mask
 from cssi_dask.reduction.paired_fft import PairedFft
 
-_FLOOR = 1e-2
+_FLOOR = 0.3
 """Eigenvalues are raised by this fraction of the largest, so that unsampled regions are not blown up."""
 _SMOOTHING = 0.7
 

@@ -34,6 +34,10 @@ class Specimen(Protocol):
         terms = zip(*incidence.terms(qz), strict=True)
         return np.sum([r * self.transform(qx, qy, q) for q, r in terms], axis=0)
 
+    def on_axes(self, q: Array, qz: Array) -> Array:
+        """The transform[qz, qy, qx] on a grid with the same axis `q` along x and y."""
+        return self.transform(q, q[:, None], qz[:, None, None])
+
 
 def _segment(q: Array, ends: tuple[float, float]) -> Array:
     low, high = ends
@@ -159,6 +163,12 @@ class Voxels(Specimen):
     def transform(self, qx: Array, qy: Array, qz: Array) -> Array:
         return self._sample(self.density, qz, qy, qx)
 
+    def on_axes(self, q: Array, qz: Array) -> Array:
+        z, y, x = (
+            np.exp(-2j * np.pi * np.outer(*pair)) for pair in zip((qz, q, q), self._axes_nm(), strict=True)
+        )
+        return self.voxel_nm**2 * self.layer_nm * (y @ np.tensordot(z, self.density, axes=1) @ x.T)
+
     def amplitude(self, incidence: Incidence, qx: Array, qy: Array, qz: float) -> Array:
         response = incidence.layer_response(np.array([qz]), self._axes_nm()[0])[0]
         real, imaginary = np.tensordot([response.real, response.imag], self.density, axes=1)
@@ -184,3 +194,6 @@ class Group(Specimen):
 
     def amplitude(self, incidence: Incidence, qx: Array, qy: Array, qz: float) -> Array:
         return np.asarray(sum(part.amplitude(incidence, qx, qy, qz) for part in self.parts))
+
+    def on_axes(self, q: Array, qz: Array) -> Array:
+        return np.asarray(sum(part.on_axes(q, qz) for part in self.parts))

@@ -1,0 +1,54 @@
+"""`cssi run`, and the commands that stop at an earlier stage."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cssi_dask.cli.display import progress_display
+from cssi_dask.cli.outcome import print_outcome
+from cssi_dask.storage.output import OutputFolder
+
+if TYPE_CHECKING:
+    from cssi_dask.pipeline.driver import Until
+
+JobFile = Annotated[Path, typer.Argument(help="The job file.", metavar="JOB.toml", show_default=False)]
+Output = Annotated[
+    Path | None, typer.Option(help="Write here, in place of the job's `output`.", metavar="DIR")
+]
+
+
+def _run(job_file: Path, output: Path | None, until: "Until") -> None:
+    from cssi_dask.job.job import load_job
+
+    job = load_job(job_file, output)
+    from cssi_dask.service import run as service  # A misspelt key need not wait for Dask to load.
+
+    with progress_display() as progress:
+        summary = service.run(job, until=until, progress=progress)
+    print_outcome(summary, OutputFolder(job.output))
+
+
+def run(job: JobFile, output: Output = None) -> None:
+    """Run every stage that is not yet done, from the frames to a density and its report."""
+    _run(job, output, "report")
+
+
+def import_(job: JobFile, output: Output = None) -> None:
+    """Only copy the frames into the output folder."""
+    _run(job, output, "import")
+
+
+def simulate(job: JobFile, output: Output = None) -> None:
+    """Only make the frames of the job's [simulation] table."""
+    _run(job, output, "simulate")
+
+
+def reduce(job: JobFile, output: Output = None) -> None:
+    """Run the job as far as the reduced intensity volumes."""
+    _run(job, output, "reduce")
+
+
+def reconstruct(job: JobFile, output: Output = None) -> None:
+    """Run the job as far as the density, without the report."""
+    _run(job, output, "reconstruct")

@@ -1,0 +1,79 @@
+"""What the stages of one run share: the experiment, the output folder, the cluster and the summary."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from distributed import Client
+
+from cssi_dask.pipeline.experiment import Experiment
+from cssi_dask.pipeline.summary import Summary
+from cssi_dask.pipeline.tasks import TaskFunction, check_not_cancelled, run_tasks
+from cssi_dask.storage.output import OutputFolder, remove
+
+logger = logging.getLogger(__name__)
+
+_Result = TypeVar("_Result")
+
+Progress = Callable[[str, float, int], None]
+"""Told a stage's name, how many of its tasks are done (with fractions) and how many there are."""
+
+
+class Context:
+    """`connect` is called when a task first needs the cluster, so a finished job starts none."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        summary: Summary,
+        connect: Callable[[], Client],
+        progress: Progress | None = None,
+        keep_going: Path | None = None,
+    ) -> None:
+        self.experiment, self.job, self.summary = experiment, experiment.job, summary
+        self.output = OutputFolder(experiment.job.output)
+        self.keep_going = keep_going
+        self._connect, self._progress = connect, progress
+        self._client: Client | None = None
+
+    @property
+    def client(self) -> Client:
+        if self._client is None:
+            self._client = self._connect()
+        return self._client
+
+    def withdraw_result(self) -> None:
+        """A result never stands beside settings or stores that it was not made from."""
+        remove(self.output.report)
+        remove(self.output.result)
+
+    def map(
+        self, stage: str, function: TaskFunction[_Result], arguments: Sequence[tuple[Any, ...]]
+    ) -> Iterator[tuple[int, _Result]]:
+        """Run `function(task, *each)` on the cluster, and yield (index, result) as they end."""
+        check_not_cancelled(self.keep_going)
+        if not arguments:
+            return
+        self.withdraw_result()
+
+        def on_progress(done: float) -> None:
+            self.summary.advance(stage, done, len(arguments))
+            if self._progress:
+                self._progress(stage, done, len(arguments))
+
+        client = self.client
+        started = time.monotonic()
+        on_progress(0)
+        try:
+            yield from run_tasks(client, function, arguments, self.keep_going, on_progress)
+        finally:
+            self.summary.add_time(stage, time.monotonic() - started)
+
+    def run(
+        self, stage: str, function: TaskFunction[_Result], arguments: Sequence[tuple[Any, ...]]
+    ) -> list[_Result]:
+        """`map`, waited for, with the results in order."""
+        results = dict(self.map(stage, function, arguments))
+        return [results[number] for number in range(len(arguments))]

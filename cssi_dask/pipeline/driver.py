@@ -1,0 +1,63 @@
+"""The stages of a job, in order. Each skips what is already done."""
+
+import logging
+import tomllib
+from pathlib import Path
+from typing import Literal
+
+from cssi_dask.pipeline.context import Context
+from cssi_dask.pipeline.importing import import_series
+from cssi_dask.pipeline.reconstructing import reconstruct
+from cssi_dask.pipeline.reducing import reduce_series, reductions
+from cssi_dask.pipeline.selecting import select_best
+from cssi_dask.pipeline.simulating import simulate_series
+from cssi_dask.storage.output import remove, write_text
+
+logger = logging.getLogger(__name__)
+
+Until = Literal["import", "simulate", "reduce", "reconstruct", "report"]
+
+
+def run_stages(context: Context, until: Until = "report") -> None:
+    """Take the job as far as `until`. "reconstruct" includes choosing the best seed."""
+    job, output = context.job, context.output
+    _record_job(context)
+    for warning in context.experiment.warnings():
+        context.summary.warn(warning)
+
+    if job.simulation:
+        simulate_series(context, job.simulation)
+    else:
+        import_series(context)
+    if until in ("import", "simulate"):
+        return
+    reduce_series(context, reductions(context))
+    if until == "reduce":
+        return
+    select_best(context, reconstruct(context))
+    remove(output.work)
+
+
+def _record_job(context: Context) -> None:
+    """Write job.toml, and clear away what killed writers and series no longer in the job have left."""
+    job, output = context.job, context.output
+    if _science(output.job) != _science(job.to_toml()):
+        context.withdraw_result()
+    write_text(output.job, job.to_toml())
+    output.work.mkdir(exist_ok=True)
+    for folder in (output.path, output.series(0).parent, output.reduced(0).parent, output.seed(0).parent):
+        for draft in folder.glob(".*.draft"):
+            remove(draft)
+    for store in (output.series, output.reduced):
+        for path in set(store(0).parent.glob("*.zarr")) - {store(n) for n in range(len(job.series))}:
+            if path.stem.isdecimal():
+                remove(path)
+
+
+def _science(job: Path | str) -> dict[str, object]:
+    """A resolved job's tables, but for where it runs and writes."""
+    try:
+        tables = tomllib.loads(job if isinstance(job, str) else job.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    return {name: table for name, table in tables.items() if name not in ("cluster", "output")}

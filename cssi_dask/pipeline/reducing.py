@@ -1,0 +1,152 @@
+"""The reduce stage: batches of frames into partial sums, then one solve for each series."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from cssi_dask.errors import InputError
+from cssi_dask.fourier.conjugate_gradients import SolverState
+from cssi_dask.job.reconstruction import ReductionTable
+from cssi_dask.physics.grid import Grid
+from cssi_dask.pipeline.context import Context
+from cssi_dask.pipeline.tasks import Task
+from cssi_dask.reduction.accumulator import Accumulator
+from cssi_dask.reduction.method import Method, Setup
+from cssi_dask.reduction.methods import METHODS
+from cssi_dask.storage import reduced
+from cssi_dask.storage.output import remove
+from cssi_dask.storage.series import SeriesStore
+from cssi_dask.storage.store import Store, current, fingerprint, is_current
+
+_FRAMES_PER_TASK = 256
+_MOST_TASKS = 64
+"""Each task's sums wait on disk, and are as large for one frame as for a thousand."""
+_POOR_RESIDUAL = 1e-3
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """One series' reduction, as its tasks see it. `half` keeps every other pixel, as on a chessboard."""
+
+    series: Path
+    work: Path
+    destination: Path
+    made_from: str
+    grid: Grid
+    settings: ReductionTable
+    frames: int
+    half: int | None = None
+
+    @property
+    def plan(self) -> Path:
+        return self.work / "plan.zarr"
+
+    def sums(self, batch: range) -> Path:
+        return self.work / f"sums-{batch.start}-{batch.stop}.zarr"
+
+    def batches(self) -> list[range]:
+        """They never depend on the cluster, so that sums are added in one order and agree to the last bit."""
+        count = min(2 * math.ceil(self.frames / (2 * _FRAMES_PER_TASK)), _MOST_TASKS, self.frames)
+        if self.settings.frames_per_task:
+            count = math.ceil(self.frames / self.settings.frames_per_task)
+        return [range(*ends) for ends in pairwise(self.frames * k // count for k in range(count + 1))]
+
+    def method(self, series: SeriesStore, planned: bool = True) -> Method:
+        header = series.header
+        plan = reduced.read_arrays(Store(self.plan)) if planned else None
+        return METHODS[self.settings.method](
+            Setup(header.incidence, header.detector, header.usable, self.grid), plan
+        )
+
+    def planned_from(self) -> str:
+        """Sums belong to one plan, and a plan that is made again may differ."""
+        return fingerprint(self.made_from, Store(self.plan).attributes["contents"])
+
+
+def reductions(context: Context, half: int | None = None) -> list[Reduction]:
+    settings, grid = context.job.reduction, context.experiment.grid
+    output = context.output if half is None else context.output.half(half)
+    found = []
+    for number in range(len(context.experiment.series)):
+        series = SeriesStore(context.output.series(number))
+        made_from = fingerprint(
+            series.attributes["contents"], grid, settings.model_dump(exclude_none=True), half
+        )
+        work, frames = context.output.work / f"reduce-{number}-{made_from}", len(series.header.rotation_deg)
+        found.append(
+            Reduction(series.path, work, output.reduced(number), made_from, grid, settings, frames, half)
+        )
+    return found
+
+
+def reduce_series(context: Context, wanted: list[Reduction]) -> None:
+    todo = [each for each in wanted if not is_current(each.destination, each.made_from)]
+    context.run("plan", _plan, [(each,) for each in todo if not is_current(each.plan, each.made_from)])
+    batches = [(each, batch) for each in todo for batch in each.batches()]
+    context.run("reduce", _sum, [(e, b) for e, b in batches if not is_current(e.sums(b), e.planned_from())])
+    context.run("solve", _solve, [(each,) for each in todo])
+    for each in wanted:
+        remove(each.work)
+        solved = Store(each.destination).attributes
+        if solved["relative_residual"] > max(_POOR_RESIDUAL, each.settings.tolerance or 0):
+            context.summary.warn(
+                f"The reduction of {each.series.name} stopped at a residual of {solved['relative_residual']:.1e} "
+                f"after {solved['iterations']} iterations. Raise reduction.max_iterations."
+            )
+
+
+def _plan(task: Task, reduction: Reduction) -> None:
+    plan = reduction.method(SeriesStore(reduction.series), planned=False).plan
+    reduced.write_arrays(reduction.plan, "plan", reduction.made_from, plan, contents=fingerprint(plan))
+
+
+def _sum(task: Task, reduction: Reduction, batch: range) -> None:
+    if is_current(reduction.sums(batch), reduction.planned_from()):
+        return
+    series = SeriesStore(reduction.series)
+    accumulator = Accumulator(reduction.method(series))
+    for frames, phi_deg in series.stream(batch.start, batch.stop):
+        if reduction.half is not None:
+            first = batch.start + accumulator.frames + reduction.half
+            frames[(sum(np.ogrid[tuple(map(slice, frames.shape))]) + first) % 2 == 1] = np.nan
+        accumulator.add(frames, phi_deg)
+        task.progress(0.6 * accumulator.frames / len(batch))
+    reduced.write_arrays(reduction.sums(batch), "sums", reduction.planned_from(), accumulator.sums)
+
+
+def _solve(task: Task, reduction: Reduction) -> None:
+    if is_current(reduction.destination, reduction.made_from):
+        return
+    accumulator = Accumulator(method := reduction.method(SeriesStore(reduction.series)))
+    for batch in reduction.batches():
+        accumulator.merge(reduced.read_arrays(Store(reduction.sums(batch))))
+        task.progress(0)
+    tolerance = reduction.settings.tolerance or method.tolerance
+    max_iterations = reduction.settings.max_iterations or method.max_iterations
+    checkpoint, made_from = reduction.work / "solver.zarr", reduction.planned_from()
+
+    def follow(state: SolverState) -> None:
+        if task.checkpoint_due():
+            reduced.write_solver_state(checkpoint, made_from, state)
+        closeness = math.log(max(state.relative_residual, tolerance)) / math.log(tolerance)
+        task.progress(0.95 * max(state.iterations / max_iterations, max(closeness, 0) ** 4))
+
+    saved = current(checkpoint, made_from)
+    state = accumulator.solve(
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        start=reduced.read_solver_state(saved) if saved else None,
+        callback=follow,
+    )
+    volume = accumulator.volume(state.solution)
+    if not volume.intensity.max() > 0:
+        raise InputError(
+            f"The frames of {reduction.series} leave no positive intensity on the grid. "
+            "Check the mask, any background, and that the pixels are finer than the speckles."
+        )
+    reduced.write_reduced(
+        reduction.destination, reduction.made_from, method, state, volume, accumulator.frames
+    )

@@ -1,0 +1,34 @@
+"""The specimen that a `[simulation]` table describes."""
+
+import numpy as np
+
+from cssi_dask.arrays import Array
+from cssi_dask.errors import InputError
+from cssi_dask.formats.frames import open_frames
+from cssi_dask.job.simulation import SimulationTable
+from cssi_dask.limits import MAX_GRID_VOXELS
+from cssi_dask.simulation.shapes import Box, Cylinder, Group, Specimen, Sphere, Voxels
+
+
+def specimen_of(table: SimulationTable) -> Specimen:
+    parts: list[Specimen] = [
+        *(Box(**dict(box)) for box in table.boxes),
+        *(Cylinder(**dict(cylinder)) for cylinder in table.cylinders),
+        *(Sphere(**dict(sphere)) for sphere in table.spheres),
+    ]
+    if voxels := table.voxels:
+        parts.append(
+            Voxels(read_density(str(voxels.file)), voxels.voxel_nm, voxels.layer_nm or voxels.voxel_nm)
+        )
+    return parts[0] if len(parts) == 1 else Group(parts)
+
+
+def read_density(spec: str) -> Array:
+    """A user's array[z, y, x], from any file that can hold frames."""
+    source = open_frames(spec)
+    if source.count * source.shape[0] * source.shape[1] > MAX_GRID_VOXELS:
+        raise InputError(f"{spec} is over the limit of {MAX_GRID_VOXELS:,} voxels.")
+    density = source.read(0, source.count)[0].astype(float)
+    if not np.isfinite(density).all() or not density.any():
+        raise InputError(f"{spec} must hold finite values, not all of them zero.")
+    return density

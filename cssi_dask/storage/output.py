@@ -1,0 +1,139 @@
+"""The output folder: where everything lies, whether it is ours, and small files written whole.
+
+This module imports nothing heavy, so that asking for a job's status stays quick.
+"""
+
+import json
+import os
+import secrets
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cssi_dask.errors import DamagedStoreError, InputError
+
+FORMAT_VERSION = 1
+_MARKER = ".cssi-output"
+
+
+@dataclass(frozen=True)
+class OutputFolder:
+    """The paths of one job's outputs. `work` holds what is unfinished, and can always be deleted."""
+
+    path: Path
+
+    @classmethod
+    def existing(cls, path: str | os.PathLike[str]) -> "OutputFolder":
+        """A folder that a job has written to."""
+        output = cls(Path(path).expanduser().absolute())
+        if not output.is_ours():
+            problem = "is not the output folder of a job" if output.path.exists() else "does not exist"
+            raise InputError(f"{output.path} {problem}. Name the folder that the job's `output` key gives.")
+        return output
+
+    def is_ours(self) -> bool:
+        return (self.path / _MARKER).is_file()
+
+    def check_free(self) -> None:
+        """Refuse a path that holds anything but an earlier run's outputs."""
+        if self.is_ours() or not self.path.exists():
+            return
+        if not self.path.is_dir() or any(entry.name != _MARKER for entry in self.path.iterdir()):
+            raise InputError(
+                f"{self.path} already exists and was not written by cssi, so it is left as it is. "
+                "Choose a new or empty folder with `output` or --output."
+            )
+
+    def claim(self) -> None:
+        """Make the folder, or take up an earlier run's."""
+        try:
+            self.check_free()
+            self.path.mkdir(parents=True, exist_ok=True)
+            if not self.is_ours():
+                (self.path / _MARKER).write_text(
+                    "This folder belongs to cssi, which may replace its files.\n"
+                )
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {self.path}: {error.strerror}. Choose another folder with `output` or --output."
+            ) from None
+
+    @property
+    def job(self) -> Path:
+        return self.path / "job.toml"
+
+    @property
+    def summary(self) -> Path:
+        return self.path / "summary.json"
+
+    @property
+    def result(self) -> Path:
+        return self.path / "result.zarr"
+
+    @property
+    def report(self) -> Path:
+        return self.path / "report.html"
+
+    @property
+    def logs(self) -> Path:
+        return self.path / "logs"
+
+    @property
+    def work(self) -> Path:
+        return self.path / "work"
+
+    def series(self, number: int) -> Path:
+        return self.path / "series" / f"{number}.zarr"
+
+    def reduced(self, number: int) -> Path:
+        return self.path / "reduced" / f"{number}.zarr"
+
+    def seed(self, number: int) -> Path:
+        return self.path / "seeds" / f"{number}.zarr"
+
+    def half(self, number: int) -> "OutputFolder":
+        """Where one of the two half-series keeps its own `reduced` and `seeds`."""
+        return OutputFolder(self.path / "halves" / str(number))
+
+    def read_summary(self) -> dict[str, Any]:
+        """The contents of summary.json; empty before a job has written one."""
+        try:
+            summary = json.loads(self.summary.read_bytes())
+        except FileNotFoundError:
+            return {}
+        except ValueError:
+            summary = None
+        if not isinstance(summary, dict):
+            raise DamagedStoreError(f"{self.summary} is damaged. Run the job again to rewrite it.")
+        return summary
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        write_text(self.summary, json.dumps(summary, indent=2, allow_nan=False) + "\n")
+
+
+def draft_of(path: Path) -> Path:
+    """A name beside `path` that no other writer will choose."""
+    return path.with_name(f".{path.name}.{secrets.token_hex(6)}.draft")
+
+
+def write_text(path: Path, text: str) -> None:
+    """Readers see the old file or the new one, never a part."""
+    draft = draft_of(path)
+    try:
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def remove(path: Path) -> None:
+    """Take a file or folder away in one step, and then delete it."""
+    aside = draft_of(path)
+    with suppress(FileNotFoundError):
+        path.rename(aside)
+        if aside.is_dir() and not aside.is_symlink():
+            shutil.rmtree(aside, ignore_errors=True)
+        else:
+            aside.unlink()
