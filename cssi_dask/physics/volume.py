@@ -15,7 +15,8 @@ class Volume:
     """`intensity[plane, qy, qx]` at `qz[plane]` and `grid.q_axis`, known only where `measured` is true.
 
     Noise can make intensities negative. `coverage`, of the same shape, is proportional to the number of
-    detector samples behind each voxel; it is None for a volume that was computed and not measured.
+    detector samples behind each voxel; `misfit` is the relative l2 distance of the frames from the fit: their
+    noise, and whatever no specimen within the bounds can give. A volume that was computed has neither.
     """
 
     incidence: Incidence
@@ -24,6 +25,7 @@ class Volume:
     intensity: Array
     measured: Mask
     coverage: Array | None = None
+    misfit: float | None = None
 
 
 def measured_band(volumes: Sequence[Volume]) -> tuple[float, float]:

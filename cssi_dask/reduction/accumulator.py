@@ -1,7 +1,8 @@
 """Frames in, reduced volume out: a plain sum that batch, resumed and live reductions all share."""
 
+import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,9 @@ from cssi_dask.reduction.method import Method, Sums
 
 _PENDING_BYTES = 200 * 2**20
 """Compressed frames wait for their NUFFTs until they fill this much, since each NUFFT has a fixed cost."""
+
+_TOLERANCE_PER_MISFIT = 3e-3
+_MOST_EASING = 16
 
 
 class Accumulator:
@@ -48,7 +52,8 @@ class Accumulator:
         if "coverage" not in self._sums:
             self._sums["coverage"] = np.zeros(self._coverage.shape)
         self._coverage.add(self._sums["coverage"], valid, phi)
-        self._absorb({"frames": np.array([phi.size])})
+        power = np.einsum("frc,frc,rc->", intensity, intensity, setup.weights)
+        self._absorb({"frames": np.array([phi.size]), "power": np.array([power])})
         if sum(part.nbytes for parts, _ in self._pending for part in parts) > _PENDING_BYTES:
             self._flush()
 
@@ -76,26 +81,41 @@ class Accumulator:
         start: Array | SolverState | None = None,
         callback: Callable[[SolverState], None] | None = None,
     ) -> SolverState:
-        """Fit the method's model to the frames so far. The state's `solution` is the coefficients."""
+        """Fit the method's model to the frames so far. The state's `solution` is the coefficients.
+
+        The default `tolerance` is the method's, eased for noisy frames, where more steps would only fit noise.
+        """
         if not self.frames:
             raise ValueError("no frames have been added")
         equations = self.method.equations(self.sums)
-        return conjugate_gradients(
+        solve = partial(
+            conjugate_gradients,
             equations.operator,
             equations.rhs,
             preconditioner=equations.preconditioner,
-            tolerance=tolerance or self.method.tolerance,
             max_iterations=max_iterations or self.method.max_iterations,
-            start=start,
             callback=callback,
         )
+        if tolerance is None:
+            tolerance = self.method.tolerance
+            start = solve(tolerance=_MOST_EASING * tolerance, start=start)
+            wanted = _TOLERANCE_PER_MISFIT * self._misfit(start.solution, start.residual) / tolerance
+            # A power of two, so that round-off in the misfit does not change where the solver stops.
+            tolerance *= 2 ** math.floor(math.log2(min(max(wanted, 1), _MOST_EASING)))
+        return solve(tolerance=tolerance, start=start)
+
+    def _misfit(self, coefficients: Array, residual: Array | float = 0.0) -> float:
+        explained = np.vdot(coefficients, self.sums["rhs"] + residual).real
+        return math.sqrt(max(1 - explained / (self.sums["power"][0] or 1), 0))
 
     def volume(self, coefficients: Array) -> Volume:
         """The fitted intensity on the staggered grid, zero where it was not measured."""
         setup, coverage = self.method.setup, self._sums["coverage"].astype(np.float32)
         qz, measured = setup.grid.staggered_qz(setup.incidence), measured_voxels(coverage)
         intensity = self.method.on_planes(coefficients, qz) * measured
-        return Volume(setup.incidence, setup.grid, qz, intensity, measured, coverage)
+        return Volume(
+            setup.incidence, setup.grid, qz, intensity, measured, coverage, self._misfit(coefficients)
+        )
 
     def _flush(self) -> None:
         if self._pending:

@@ -14,8 +14,10 @@ import numpy as np
 import scipy.fft
 
 from cssi_dask.arrays import Array, Mask
+from cssi_dask.fourier.conjugate_gradients import Operator
 from cssi_dask.physics.detector import turn
 from cssi_dask.reduction.basis import basis_mixture, intensity_family
+from cssi_dask.reduction.hole import HoleCorrection, hole_radii
 from cssi_dask.reduction.method import Method, NormalEquations, Setup, Sums, distinct_masks
 from cssi_dask.reduction.nodes import Columns, Planes, Upright
 from cssi_dask.reduction.paired_fft import PairedFft
@@ -24,9 +26,9 @@ from cssi_dask.reduction.preconditioner import RingPreconditioner
 _NUFFT_TOLERANCE = 1e-9
 _PIXELS_PER_PRODUCT = 512
 
-# A continuous specimen's intensity is not periodic in q, so the model's period is a little longer than the
-# measured range, and its disc a little wider than the autocorrelation.
-_EXTRA_PERIOD = 1.03
+# A continuous specimen's intensity is not periodic in q, so the model's period is a few Nyquist lengths
+# more than the measured range, and its disc a few steps wider than the autocorrelation.
+_EXTRA_PERIOD = 3
 _EXTRA_RADIUS = 2
 
 
@@ -41,7 +43,7 @@ class PlanesMethod(Method):
     def __init__(self, setup: Setup, plan: dict[str, Array] | None = None) -> None:
         super().__init__(setup, plan)
         self._upright = Upright.of(setup.incidence, setup.detector)
-        self._step_nm = setup.grid.voxel_nm / _EXTRA_PERIOD
+        self._step_nm = setup.grid.voxel_nm / (1 + _EXTRA_PERIOD / setup.grid.width)
         self._reach = math.ceil(setup.grid.diameter_nm / self._step_nm) + _EXTRA_RADIUS
         self._width = 2 * self._reach + 1
         self._fft_size = scipy.fft.next_fast_len(2 * self._width - 1)
@@ -165,7 +167,18 @@ class PlanesMethod(Method):
                 np.matmul(on_planes.T, basis, out=spectra[block])
             return fft.backward()
 
-        return NormalEquations(operator, sums["rhs"], RingPreconditioner(sums["psf"], basis, self._disc))
+        return NormalEquations(operator, sums["rhs"], self._preconditioner(sums["psf"]))
+
+    def _preconditioner(self, psf: Array) -> Operator:
+        basis = self._on_nodes
+        rings = RingPreconditioner(psf, basis, self._disc)
+        # A beamstop may hide all planes, or just those around the reflected beam.
+        specular = np.clip([self.setup.incidence.qz_specular], *self._planes.qz[[0, -1]])
+        shares = np.stack([np.sum(basis**2, axis=1), (basis @ self._basis(specular)[0]) ** 2])
+        if not (radii := hole_radii(psf, shares, self._reach)):
+            return rings
+        hole = HoleCorrection(psf, basis, self._disc, radii)
+        return lambda residual: rings(residual) + hole(residual)
 
     def _mixed(self, coefficients: Array, qz: Array) -> Iterator[Array]:
         """For each q_z, the array whose transform has the intensity on that plane as its real part."""

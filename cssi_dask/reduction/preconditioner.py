@@ -21,7 +21,7 @@ class RingPreconditioner:
     """
 
     def __init__(self, psf: Array, basis: Array, disc: Mask) -> None:
-        """`psf[plane, qy, qx]` is in FFT order, `basis[plane, b]`, and `disc[y, x]` is the model's support."""
+        """`psf[plane, qy, qx]` is in FFT order, `basis[plane, b]`, `disc[y, x]` the model's support."""
         size = scipy.fft.next_fast_len(len(disc))
         rings = _ring_numbers(size, size)
         self._order = np.argsort(rings, kind="stable")

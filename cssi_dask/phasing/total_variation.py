@@ -1,0 +1,69 @@
+"""The proximal step of total variation, by iterations on its dual that carry over from call to call."""
+
+import numba
+import numpy as np
+
+from cssi_dask.arrays import Array
+
+_jit = numba.njit(
+    cache=True, nogil=True, fastmath={"contract", "reassoc", "arcp", "nsz"}, error_model="numpy"
+)
+_DUAL_STEP = np.float32(1 / 8)
+
+
+class TotalVariation:
+    """Approaches the x between two bounds that minimises |x - values|^2 / 2 + strength * sum |grad x|.
+
+    Each call takes one step. Successive `values` are close in a descent, so that is enough.
+    """
+
+    def __init__(self, shape: tuple[int, ...], layers: int) -> None:
+        """Arrays are float32 [y, x, z], of which the first `layers` along z count."""
+        self._dual = np.zeros((3, shape[0] + 1, shape[1] + 1, shape[2] + 1), np.float32)
+        self._layers = layers
+
+    def prox(self, values: Array, strength: float, inside: Array, lowest: float) -> Array:
+        """The result is zero where `inside` is, and at least `lowest` elsewhere."""
+        out = np.zeros_like(values)
+        _primal(values, self._dual, inside, np.float32(lowest), self._layers, out)
+        _ascend(out, self._dual, np.float32(strength), self._layers)
+        _primal(values, self._dual, inside, np.float32(lowest), self._layers, out)
+        return out
+
+
+# dual[axis, y + 1, x + 1, z + 1] belongs to the difference between voxel (y, x, z) and the next along the axis.
+
+
+@_jit
+def _primal(values: Array, dual: Array, inside: Array, lowest: np.float32, layers: int, out: Array) -> None:
+    for y in range(values.shape[0]):
+        for x in range(values.shape[1]):
+            row, keep, result = values[y, x], inside[y, x], out[y, x]
+            a, a0 = dual[0, y + 1, x + 1, 1:], dual[0, y, x + 1, 1:]
+            b, b0 = dual[1, y + 1, x + 1, 1:], dual[1, y + 1, x, 1:]
+            c, c0 = dual[2, y + 1, x + 1, 1:], dual[2, y + 1, x + 1]
+            for z in range(layers):
+                result[z] = max(row[z] + a[z] - a0[z] + b[z] - b0[z] + c[z] - c0[z], lowest) * keep[z]
+
+
+@_jit
+def _ascend(primal: Array, dual: Array, strength: np.float32, layers: int) -> None:
+    rows, columns, _ = primal.shape
+    above = np.empty(layers, np.float32)
+    for y in range(rows):
+        for x in range(columns):
+            here, next_y, next_x = (
+                primal[y, x],
+                primal[min(y + 1, rows - 1), x],
+                primal[y, min(x + 1, columns - 1)],
+            )
+            for z in range(layers - 1):
+                above[z] = here[z + 1]
+            above[layers - 1] = here[layers - 1]
+            a, b, c = dual[0, y + 1, x + 1, 1:], dual[1, y + 1, x + 1, 1:], dual[2, y + 1, x + 1, 1:]
+            for z in range(layers):
+                u = a[z] + _DUAL_STEP * (next_y[z] - here[z])
+                v = b[z] + _DUAL_STEP * (next_x[z] - here[z])
+                w = c[z] + _DUAL_STEP * (above[z] - here[z])
+                shrink = strength / max(np.sqrt(u * u + v * v + w * w), strength)
+                a[z], b[z], c[z] = u * shrink, v * shrink, w * shrink
