@@ -11,6 +11,14 @@ from cssi_dask.errors import CssiError, DamagedStoreError, InputError, JobCancel
 if TYPE_CHECKING:
     from cssi_dask.job.job import Job as Job
     from cssi_dask.job.job import load_job as load_job
+    from cssi_dask.pipeline.resampling import filtered_frames as filtered_frames
+    from cssi_dask.pipeline.resampling import resample as resample
+    from cssi_dask.pipeline.resampling import write_filtered_frames as write_filtered_frames
+    from cssi_dask.report.assessment import check as check
+    from cssi_dask.report.contents import write_report as write_report
+    from cssi_dask.report.output import open_output as open_output
+    from cssi_dask.report.proposal import plan as plan
+    from cssi_dask.report.proposal import write_rehearsal as write_rehearsal
     from cssi_dask.service.run import run as run
 
 __version__ = "0.1.0"
@@ -18,7 +26,15 @@ __version__ = "0.1.0"
 _HOMES = {
     "Job": "job.job",
     "load_job": "job.job",
+    "filtered_frames": "pipeline.resampling",
+    "write_filtered_frames": "pipeline.resampling",
+    "resample": "pipeline.resampling",
     "run": "service.run",
+    "check": "report.assessment",
+    "open_output": "report.output",
+    "plan": "report.proposal",
+    "write_rehearsal": "report.proposal",
+    "write_report": "report.contents",
 }
 
 __all__ = ["CssiError", "DamagedStoreError", "InputError", "JobCancelledError", *_HOMES]

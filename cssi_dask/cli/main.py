@@ -6,8 +6,9 @@ from typing import Annotated
 import typer
 
 from cssi_dask import __version__
-from cssi_dask.cli import plan, run
+from cssi_dask.cli import check, plan, report, run
 from cssi_dask.cli.display import show_logs
+from cssi_dask.cli.filter import filter_
 from cssi_dask.errors import CssiError, InputError
 
 app = typer.Typer(
@@ -21,6 +22,7 @@ app = typer.Typer(
 _COMMANDS = {
     "Before a run": {
         "plan": plan.plan,
+        "check": check.check,
     },
     "Run": {
         "run": run.run,
@@ -30,7 +32,11 @@ _COMMANDS = {
         "reconstruct": run.reconstruct,
     },
     "In the background": {},
-    "After a run": {},
+    "After a run": {
+        "report": report.report,
+        "export": report.export,
+        "filter": filter_,
+    },
 }
 for _panel, _commands in _COMMANDS.items():
     for _name, _function in _commands.items():  # type: ignore[attr-defined]

@@ -41,50 +41,42 @@ def plan(
     photons_per_pixel: Annotated[
         float | None, _option("Output", "The job's mean count. Without it there is no noise.")
     ] = None,
+    total_photons: Annotated[float | None, _option("Output", "Or the job's count over all frames.")] = None,
     overwrite: Annotated[bool, _option("Output", "Replace an existing job file.", "--overwrite")] = False,
 ) -> None:
     """Design an experiment: the angles, rotation and detector distance that make it invertible."""
-    from cssi_dask.physics.planning import Sensor, plan_experiment, require_positive
-    from cssi_dask.physics.substrate import HC_KEV_NM, Substrate
+    from cssi_dask.report import proposal
 
-    if energy_kev is not None and wavelength_nm is None:
-        wavelength_nm = HC_KEV_NM / require_positive("--energy-kev", energy_kev)
-    elif wavelength_nm is None or energy_kev is not None:
-        raise InputError("give one of --wavelength-nm and --energy-kev.")
-    require_positive("--wavelength-nm", wavelength_nm)
-    if material is not None and delta is None and beta is None:
-        if density_g_cm3 is not None:
-            require_positive("--density-g-cm3", density_g_cm3)
-        substrate = Substrate.from_material(material, wavelength_nm, density_g_cm3)
-    elif material is None and density_g_cm3 is None and delta is not None and beta is not None:
-        substrate = Substrate(delta, beta)
-    else:
-        raise InputError(
-            "give either --material (with --density-g-cm3 if needed), or both --delta and --beta."
-        )
-    if pixel_size_um is None and (pixels or distance_mm is not None):
-        raise InputError("--pixels and --distance-mm describe a detector: give its --pixel-size-um too.")
-    if photons_per_pixel is not None and job is None:
-        raise InputError("--photons-per-pixel is for the simulated job: name a file for it with --job.")
-
-    planned = plan_experiment(
-        wavelength_nm=wavelength_nm,
-        substrate=substrate,
+    if job is None and (photons_per_pixel is not None or total_photons is not None):
+        raise InputError("a photon budget is for the simulated job: name a file for it with --job.")
+    planned = proposal.plan(
         diameter_nm=diameter_nm,
         height_nm=height_nm,
         voxel_nm=voxel_nm,
+        wavelength_nm=wavelength_nm,
+        energy_kev=energy_kev,
+        material=material,
+        density_g_cm3=density_g_cm3,
+        delta=delta,
+        beta=beta,
         incident_angles_deg=incident_angle_deg or (),
         max_angles=max_angles,
-        sensor=None if pixel_size_um is None else Sensor(pixel_size_um, pixels, distance_mm),
+        pixel_size_um=pixel_size_um,
+        pixels=pixels,
+        distance_mm=distance_mm,
     )
     if figure:
         from cssi_dask.report import drawing, geometry_figures
 
         drawing.save(geometry_figures.geometry_figure(planned.scans, diameter_nm, height_nm), figure)
     if job:
-        from cssi_dask.report.rehearsal import write_rehearsal
-
-        write_rehearsal(planned, job, photons_per_pixel=photons_per_pixel, overwrite=overwrite)
+        proposal.write_rehearsal(
+            planned,
+            job,
+            photons_per_pixel=photons_per_pixel,
+            total_photons=total_photons,
+            overwrite=overwrite,
+        )
 
     if as_json:
         typer.echo(json.dumps(planned.as_dict(), indent=2))

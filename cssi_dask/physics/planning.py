@@ -246,8 +246,8 @@ def _validate(
         values += [("pixel_size_um", sensor.pixel_size_um), ("distance_mm", sensor.distance_mm)]
         values += [("pixels", count) for count in sensor.pixels or ()]
     for name, value in values:
-        if value is not None:
-            require_positive(name, value)
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"{name} is {value:g}. Give a number above zero.")
     if not (substrate.delta < 0.1 and 0 <= substrate.beta < 0.1):
         raise InputError(
             f"delta = {substrate.delta:g} and beta = {substrate.beta:g} are not those of X-rays. In "
@@ -273,10 +273,3 @@ def _validate(
             f"voxel_nm = {voxel_nm:g} puts more than {MAX_VOXELS_ACROSS} voxels across the specimen. "
             f"Use {max(diameter_nm, height_nm) / MAX_VOXELS_ACROSS:g} nm or more."
         )
-
-
-def require_positive(name: str, value: float) -> float:
-    """`value`, if it is a finite number above zero."""
-    if not 0 < value < math.inf:
-        raise InputError(f"{name} is {value:g}. Give a number above zero.")
-    return value

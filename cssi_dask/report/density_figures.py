@@ -25,11 +25,15 @@ def typical_density(values: Array) -> float:
     return float(np.median(size[size >= 0.5 * np.quantile(size[size > 0.05 * size.max()], 0.98)]))
 
 
-def fullest_slices(values: Array) -> dict[str, int]:
-    """Along each axis, the index of the slice that holds most of the specimen."""
+def telling_slices(values: Array) -> dict[str, int]:
+    """The index of the layer that halves the specimen, and of the fullest slices in y and in x."""
     weight = np.square(values, dtype=float)
-    sums = {"z": weight.sum(axis=(1, 2)), "y": weight.sum(axis=(0, 2)), "x": weight.sum(axis=(0, 1))}
-    return {name: int(total.argmax()) for name, total in sums.items()}
+    below, from_above = np.cumsum(weight.sum(axis=(1, 2))), weight.sum(axis=0)
+    return {
+        "z": int(np.searchsorted(below, below[-1] / 2)),
+        "y": int(from_above.sum(axis=1).argmax()),
+        "x": int(from_above.sum(axis=0).argmax()),
+    }
 
 
 def height_map(density: xr.DataArray, level: float = 0.5) -> xr.DataArray:
@@ -51,7 +55,7 @@ def slices_figure(density: xr.DataArray) -> Figure:
     figure, relative = Figure(10, 7), _relative(density)
     grid = figure.subplots(2, 2, height_ratios=[2, 1])
     for axes, (name, index) in zip(
-        (grid[0, 0], *grid[1]), fullest_slices(relative.values).items(), strict=True
+        (grid[0, 0], *grid[1]), telling_slices(relative.values).items(), strict=True
     ):
         image = _draw_slice(axes, relative, name, index)
     figure.colorbar(image, ax=grid[0, 0], label="relative density")
@@ -85,20 +89,20 @@ def surface_figure(density: xr.DataArray, level: float = 0.5) -> Figure:
 
 def interference_figure(density: xr.DataArray, incidences: Sequence[Incidence]) -> Figure:
     """A vertical slice beside the interference function, on one axis of height."""
-    figure, relative = Figure(11, 3.2), _relative(density)
+    figure, relative = Figure(11, 3.2, gaps=(0.05, 0)), _relative(density)
     left, right = figure.subplots(1, 2, width_ratios=[3, 1], sharey=True)
-    image = _draw_slice(left, relative, "y", fullest_slices(relative.values)["y"], aspect="auto")
-    figure.colorbar(image, ax=left, label="relative density")
+    image = _draw_slice(left, relative, "y", telling_slices(relative.values)["y"], aspect="auto")
+    figure.scale_beside(image, [left], "relative density")
     draw_interference(right, incidences, float(density["z"][-1]))
     return figure
 
 
 def truth_figure(density: xr.DataArray, truth: xr.DataArray) -> Figure:
     """Slices of the result, of the truth and of their difference. The two are aligned, on one scale."""
-    figure, scale = Figure(11, 5.6), typical_density(truth.values)
+    figure, scale = Figure(11, 6, gaps=(0.3, 0.35)), typical_density(truth.values)
     density, truth = density / scale, truth / scale
-    grid = figure.subplots(2, 3, height_ratios=[2.4, 1])
-    where, limits = fullest_slices(truth.values), _limits(truth.values)
+    grid = figure.subplots(2, 3, height_ratios=[2.2, 1])
+    where, limits = telling_slices(truth.values), _limits(truth.values)
     reach = float(np.abs(density - truth).max()) or 1.0
     panels = {
         "Result": (density, {"clim": limits}),
@@ -109,7 +113,7 @@ def truth_figure(density: xr.DataArray, truth: xr.DataArray) -> Figure:
         for axes, name in zip(column, "zy", strict=True):
             image = _draw_slice(axes, values, name, where[name], **style)
         column[0].set_title(f"{title}, {column[0].get_title()}")
-        figure.colorbar(image, ax=column[1], location="bottom", label="relative density")
+        figure.colorbar(image, ax=column[1], location="bottom", pad=0.4, label="relative density")
     return figure
 
 

@@ -2,13 +2,16 @@
 
 import io
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure as MatplotlibFigure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.transforms import Bbox
 
 from cssi_dask.arrays import Array
 from cssi_dask.errors import InputError
@@ -24,8 +27,22 @@ MASKED_COLOUR = "#9aa5b1"
 class Figure(MatplotlibFigure):
     """A matplotlib figure that a notebook shows even if pyplot was never imported."""
 
-    def __init__(self, width_in: float, height_in: float) -> None:
-        super().__init__(figsize=(width_in, height_in), dpi=100, layout="constrained")
+    def __init__(self, width_in: float, height_in: float, gaps: tuple[float, float] | None = None) -> None:
+        """`gaps` between panels, across and up, fix the layout. Working one out doubles the drawing time."""
+        super().__init__(figsize=(width_in, height_in), dpi=100, layout=None if gaps else "constrained")
+        if gaps:
+            self.subplots_adjust(
+                0.85 / width_in, 0.55 / height_in, 1 - 0.4 / width_in, 1 - 0.3 / height_in, *gaps
+            )
+
+    def scale_beside(self, image: ScalarMappable, panels: Sequence[Axes], label: str) -> None:
+        """A colour bar in a strip that is cleared at the figure's right, as tall as these panels."""
+        width_in = self.get_figwidth()
+        self.subplots_adjust(right=1 - 1.0 / width_in)
+        box = Bbox.union([axes.get_position(original=True) for axes in panels])
+        self.colorbar(
+            image, self.add_axes((1 - 0.88 / width_in, box.y0, 0.14 / width_in, box.height)), label=label
+        )
 
     def _repr_png_(self) -> bytes:
         return png(self)

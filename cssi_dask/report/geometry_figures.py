@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from cssi_dask.arrays import Array, Mask
+from cssi_dask.arrays import Array
 from cssi_dask.physics import requirements
 from cssi_dask.physics.dwba import Incidence
 from cssi_dask.physics.scan import Scan, pixel_at, ray_angles_deg, ring_coverage
@@ -94,14 +94,11 @@ def _draw_coverage(axes: Axes, scan: Scan, diameter_nm: float) -> None:
     axes.legend(loc="upper right", fontsize="small")
 
 
-def overlay_figure(scans: Sequence[Scan], frames: Sequence[Array | None], masks: Sequence[Mask]) -> Figure:
-    """Each series' frame as it is stored, under the lines where its geometry puts the pattern's landmarks.
-
-    `masks` are true at hidden pixels. A frame of None draws the lines alone.
-    """
+def overlay_figure(scans: Sequence[Scan], frames: Sequence[Array]) -> Figure:
+    """Each series' frame as it is stored, under the lines where its geometry puts the pattern's landmarks."""
     figure = Figure(10, 6.5 * len(scans))
     for number, axes in enumerate(figure.subplots(len(scans), 1, squeeze=False)[:, 0]):
-        _draw_frame(axes, scans[number], frames[number], masks[number])
+        _draw_frame(axes, scans[number], frames[number])
         _draw_landmarks(axes, scans[number])
         axes.set_title(f"Series {number}, at {scans[number].incidence.angle_deg:g}°, as stored")
     handles = [
@@ -116,11 +113,14 @@ def overlay_figure(scans: Sequence[Scan], frames: Sequence[Array | None], masks:
     return figure
 
 
-def _draw_frame(axes: Axes, scan: Scan, frame: Array | None, masked: Mask) -> None:
+def _draw_frame(axes: Axes, scan: Scan, frame: Array) -> None:
     rows, columns = scan.detector.shape
     stride = math.ceil(max(rows, columns) / _MAX_SHOWN_PIXELS)
-    values = np.zeros((rows, columns)) if frame is None else frame
-    values = np.where(masked[::stride, ::stride], np.nan, values[::stride, ::stride])
+    every = slice(None, None, stride)
+    values = frame[every, every]
+    if scan.usable is not None:  # What lies under the horizon stays visible: it betrays a wrong `up`.
+        masked = ~scan.usable[every, every] & scan.detector.cropped(every, every).above_horizon()
+        values = np.where(masked, np.nan, values)
     limits = drawing.decades(values)
     image = drawing.show(
         axes,
@@ -131,8 +131,7 @@ def _draw_frame(axes: Axes, scan: Scan, frame: Array | None, masked: Mask) -> No
         clim=limits,
         aspect="auto",
     )
-    if frame is not None:
-        axes.figure.colorbar(image, ax=axes, label="log10 counts")
+    axes.figure.colorbar(image, ax=axes, label="log10 counts")
     # A margin shows the lines that run along the detector's edge, or just off it.
     axes.set(xlim=(-0.06 * columns, 1.06 * columns), ylim=(1.08 * rows, -0.08 * rows), facecolor="white")
     axes.set(xlabel="column (pixels)", ylabel="row (pixels)", autoscale_on=False)

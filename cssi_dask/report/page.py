@@ -12,10 +12,12 @@ import xarray as xr
 
 from cssi_dask.report.viewer import viewer_data
 
+Section = Literal["fit", "volume", "seeds", "resolution"]
+
 
 @dataclass(frozen=True)
 class Picture:
-    section: Literal["fit", "volume", "seeds", "resolution"]
+    section: Section
     title: str
     caption: str
     png: bytes

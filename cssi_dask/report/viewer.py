@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from cssi_dask.arrays import Array
-from cssi_dask.report.density_figures import fullest_slices, typical_density
+from cssi_dask.report.density_figures import telling_slices, typical_density
 from cssi_dask.report.drawing import DENSITY_COLOURS, HEIGHT_COLOURS
 
 MAX_VOXELS = 3_000_000
@@ -26,7 +26,7 @@ def viewer_data(density: xr.DataArray) -> dict[str, Any]:
         density = density.coarsen(blocks, boundary="trim").mean()
     values = density.values / typical_density(density.values)
     low, high = min(float(values.min()), 0.0), max(float(values.max()), 1.0)
-    cursor = fullest_slices(values)
+    cursor = telling_slices(values)
     return {
         "size": [density.sizes[name] for name in "xyz"],
         "origin": [float(density[name][0]) for name in "xyz"],

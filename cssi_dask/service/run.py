@@ -13,6 +13,7 @@ from cssi_dask.pipeline.driver import Until, run_stages
 from cssi_dask.pipeline.experiment import prepare
 from cssi_dask.pipeline.memory import task_memory_bytes
 from cssi_dask.pipeline.summary import Summary
+from cssi_dask.report.stage import report_if_missing
 from cssi_dask.service.clusters import connect
 from cssi_dask.service.lease import driving
 from cssi_dask.storage.output import OutputFolder
@@ -51,6 +52,9 @@ def run(
         summary = Summary(folder)
         try:
             run_stages(Context(experiment, summary, start_cluster, progress, lease.file), until)
+            if until == "report":
+                stack.close()  # The report is drawn here, so the workers can go.
+                report_if_missing(folder, summary)
         except JobCancelledError:
             summary.update(state="cancelled")
             raise

@@ -1,0 +1,126 @@
+"""Judge a job before it runs: its geometry, its size, and whether its frames lie where it says they do."""
+
+import math
+import os
+import shutil
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cssi_dask.arrays import Array
+from cssi_dask.job.job import Job, load_job
+from cssi_dask.physics.findings import Finding
+from cssi_dask.physics.grid import Grid
+from cssi_dask.pipeline import checking
+from cssi_dask.pipeline.experiment import Experiment, prepare
+from cssi_dask.pipeline.memory import task_memory_bytes
+from cssi_dask.storage.output import OutputFolder
+
+if TYPE_CHECKING:
+    from cssi_dask.report.drawing import Figure
+
+
+def check(
+    job: str | os.PathLike[str] | dict[str, Any] | Job, *, output: str | os.PathLike[str] | None = None
+) -> "Assessment":
+    """Read headers and a few frames, and write nothing. What `run` would refuse raises `InputError`."""
+    job = load_job(job, output)
+    OutputFolder(job.output).check_free()
+    return Assessment(prepare(job))
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """What `cssi check` prints and draws."""
+
+    experiment: Experiment
+
+    @property
+    def grid(self) -> Grid:
+        """The voxels of the result."""
+        return self.experiment.grid.refined(self.experiment.job.reconstruction.grid_refinement)
+
+    @property
+    def resolution_nm(self) -> tuple[float, float]:
+        """Half the finest period that the detector reaches, in plane and in height. Noise may allow less."""
+        windows = [scan.window for scan in self.experiment.scans()]
+        return 0.5 / max(w.q_par_max for w in windows), 0.5 / max(w.qz_range[1] for w in windows)
+
+    @property
+    def memory_bytes(self) -> int:
+        """That of the largest task, beyond what an idle worker holds."""
+        return task_memory_bytes(self.experiment)
+
+    @property
+    def disk_bytes(self) -> int:
+        """An upper estimate of the finished output: frames of counts usually compress severalfold."""
+        base, total = self.experiment.grid, 0
+        for series in self.experiment.series:
+            bytes_per_pixel = series.source.dtype.itemsize if series.source else 8
+            total += len(series.header.rotation_deg) * series.header.usable.size * bytes_per_pixel
+            total += 2 * base.layers * base.fft_size**2 * (12 + 12)  # The volume, and the model behind it.
+        return total + (self.experiment.job.reconstruction.seeds + 4) * 8 * math.prod(self.grid.shape) + 2**22
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """Every rule's outcome. `run` gives the same warnings, but for that about the disk."""
+        findings = checking.findings(self.experiment)
+        output = self.experiment.job.output
+        free = shutil.disk_usage(next(folder for folder in (output, *output.parents) if folder.exists())).free
+        if free < self.disk_bytes:
+            text = (
+                f"The output may take {self.disk_bytes / 1e9:.3g} GB, and its disk has {free / 1e9:.3g} free."
+            )
+            findings.append(Finding("warning", "disk", text, "Make room, choose another `output`, or crop."))
+        return findings
+
+    def as_dict(self) -> dict[str, Any]:
+        """The assessment as plain values, ready for JSON."""
+        grid, scans = self.grid, self.experiment.scans()
+        return {
+            "critical_angle_deg": scans[0].incidence.substrate.critical_angle_deg,
+            "series": [
+                {
+                    "incident_angle_deg": scan.incidence.angle_deg,
+                    "frames": len(scan.phi_deg),
+                    "pixels": list(scan.detector.shape),
+                    "min_exit_angle_deg": scan.window.min_exit_deg,
+                    "max_exit_angle_deg": scan.window.max_exit_deg,
+                    "max_scattering_angle_deg": scan.window.max_scattering_deg,
+                }
+                for scan in scans
+            ],
+            "grid": {"shape": list(grid.shape), "voxel_nm": grid.voxel_nm, "layer_nm": grid.layer_nm},
+            "resolution_nm": dict(zip(("in_plane", "height"), self.resolution_nm, strict=True)),
+            "memory_bytes": self.memory_bytes,
+            "disk_bytes": self.disk_bytes,
+            "findings": [asdict(finding) for finding in self.findings],
+            "warnings": [str(finding) for finding in self.findings if finding.level == "warning"],
+        }
+
+    def plot_frames(self) -> "Figure":
+        """A frame of each series under its horizon, specular spot, critical angle and mask."""
+        from cssi_dask.report.geometry_figures import overlay_figure
+
+        frames = [
+            checking.glimpse(s) if s.source else self._simulated(s.number) for s in self.experiment.series
+        ]
+        return overlay_figure(self.experiment.scans(), frames)
+
+    def plot_geometry(self) -> "Figure":
+        """The figure of `cssi plan`, for this job."""
+        from cssi_dask.report.geometry_figures import geometry_figure
+
+        bounds = self.experiment.job.specimen
+        return geometry_figure(self.experiment.scans(), bounds.diameter_nm, bounds.height_nm)
+
+    def _simulated(self, number: int) -> Array:
+        from cssi_dask.pipeline.specimens import specimen_of
+        from cssi_dask.simulation.frames import Camera
+
+        table, header = self.experiment.job.simulation, self.experiment.series[number].header
+        assert table is not None
+        frame = Camera(specimen_of(table), header.incidence, header.detector).frames(header.phi_deg[:1])[0]
+        return frame * (table.photons_per_pixel or 1) / (np.mean(frame[header.usable]) or 1)
