@@ -51,10 +51,10 @@ class PlanesTransform:
 
 
 class _Source(NamedTuple):
-    """A plane of samples is plane `index` of one of the J + 1 FFTs, or the Friedel mate of that plane."""
+    """A plane of samples is a plane of one of the J + 1 FFTs, or the Friedel mate of one."""
 
     spectrum: int
-    index: int
+    plane: int
     mate: bool
 
 
@@ -101,7 +101,7 @@ class OffGridError(ValueError):
 
 
 def dwba_transform(grid: Grid, planes: Planes) -> PlanesTransform:
-    """The J + 1 FFTs where they apply. A grid refined in height has another step, and needs the direct sum."""
+    """The J + 1 FFTs where they apply, and the direct sum on a grid that was refined in height."""
     try:
         return DwbaGridTransform(grid, planes)
     except OffGridError:

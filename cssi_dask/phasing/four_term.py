@@ -11,7 +11,7 @@ from cssi_dask.fourier.dwba_grid import dwba_transform
 from cssi_dask.phasing.columns import ColumnLayout
 from cssi_dask.phasing.phaser import Residuals
 from cssi_dask.phasing.projections import ColumnProjection, MagnitudeProjection, project_support
-from cssi_dask.phasing.weights import _solve
+from cssi_dask.phasing.weights import term_weights
 from cssi_dask.physics.grid import Grid
 from cssi_dask.physics.volume import Volume
 
@@ -93,9 +93,3 @@ class FourTermPhaser(FourTermIterations):
             intensity[:, ours + ky, ours + kx] = stacked[:, theirs + ky, theirs + kx]
         weights /= grid.fft_size**2
         super().__init__(grid, transform, reflection[..., None, None], weights, intensity, weights[0] > 0)
-
-
-def term_weights(frequencies: Array, reflection: Array, masks: Mask, layers: int) -> Array:
-    pre_weights = masks[:, :, None, :] * np.sqrt(np.abs(reflection))
-    points = np.stack([frequencies, -frequencies]).ravel()
-    return 2 * _solve(points, pre_weights.reshape(len(masks), -1) / 2, layers).reshape(pre_weights.shape)

@@ -19,7 +19,7 @@ from cssi_dask.fourier.toeplitz import cropped_ifft, lag_shape, padded_fft, wrap
 from cssi_dask.physics.detector import turn
 from cssi_dask.reduction.method import Method, NormalEquations, Setup, Sums
 
-# Q_l sums R^a conj(R)^b w at (q_par, u), with the first pair of exponents, and at (q_par, -u) with the second.
+# Q_l sums R^a conj(R)^b w: at (q_par, u) with the first (a, b), and at (q_par, -u) with the second.
 _EXPONENTS = (
     ((0, 0), (2, 2)),
     ((1, 1), (1, 1)),
@@ -30,14 +30,15 @@ _EXPONENTS = (
 )
 # The PSFs that take (E f1, M E f1, f2, M f2) to each of the two outputs.
 _PSF_OF_TERM = ((0, 1, 2, 3), (3, 4, 1, 5))
+_FINER_LAGS, _FURTHER_LAGS = 2, 1
 _POINTS_AT_ONCE = 4_000_000
 
 
 class SixPsfMethod(Method):
     """Coefficients are complex [function, z, y, x]: f1 and f2 on lags, with zero in the middle.
 
-    `margin` is the number of lags added to the paper's at each end, in height and in plane. It halves the
-    amplitude error of a continuous specimen that reaches its bounds.
+    The paper's grid suits specimens that are made of its voxels. A continuous specimen's intensity is not
+    periodic in q, so with `margin` the lags are a little finer in plane and reach a little further.
     """
 
     name = "six_psf"
@@ -45,13 +46,12 @@ class SixPsfMethod(Method):
     tolerance = 1e-8
     max_iterations = 2000
 
-    def __init__(
-        self, setup: Setup, plan: dict[str, Array] | None = None, *, margin: tuple[int, int] = (1, 2)
-    ) -> None:
+    def __init__(self, setup: Setup, plan: dict[str, Array] | None = None, *, margin: bool = True) -> None:
         super().__init__(setup, plan)
         grid = setup.grid
-        self._voxel_nm, self._layer_nm = grid.voxel_nm, grid.layer_nm
-        rise, reach = grid.layers - 1 + margin[0], grid.width - 1 + margin[1]
+        finer, further = (_FINER_LAGS, _FURTHER_LAGS) if margin else (0, 0)
+        self._voxel_nm, self._layer_nm = grid.diameter_nm / (grid.width - 1 + finer), grid.layer_nm
+        rise, reach = grid.layers - 1 + further, grid.width - 1 + finer + further
         self._x_nm = np.arange(-reach, reach + 1) * self._voxel_nm
         self._z_nm = np.arange(-rise, rise + 1) * self._layer_nm
         self.shape = (len(self._z_nm), len(self._x_nm), len(self._x_nm))
@@ -98,7 +98,7 @@ class SixPsfMethod(Method):
         return NormalEquations(operator, self.symmetrised(sums["rhs"]))
 
     def symmetrised(self, coefficients: Array) -> Array:
-        """The paper's S: the nearest f1 and f2 with the right symmetries, zero past the specimen's diameter."""
+        """The paper's S: the nearest f1 and f2 with the right symmetries, zero outside their disc."""
         f1, f2 = coefficients
         mates = np.stack([f1[::-1, ::-1, ::-1], f2[:, ::-1, ::-1]]).conj()
         return (coefficients + mates) * (self._disc / 2)

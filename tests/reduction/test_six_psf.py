@@ -42,7 +42,7 @@ def random_specimen(grid):
 
 @pytest.fixture(scope="module")
 def method():
-    return SixPsfMethod(make_setup(Grid(3, 3, 5.0, 5.0, 6), (6, 7)), margin=(0, 0))
+    return SixPsfMethod(make_setup(Grid(3, 3, 5.0, 5.0, 6), (6, 7)), margin=False)
 
 
 def pixel_q(setup):
@@ -116,5 +116,5 @@ def test_both_reductions_agree_with_each_other_and_with_the_truth():
     published, fast = volumes
     exact = complete_volume(specimen, BEAM, setup.grid).intensity * published.measured
     assert np.array_equal(published.measured, fast.measured)
-    assert relative_error(published.intensity, exact) < 3e-4
-    assert relative_error(fast.intensity, published.intensity) < 5e-4
+    assert relative_error(published.intensity, exact) < 2e-4
+    assert relative_error(fast.intensity, published.intensity) < 2e-4
