@@ -1,6 +1,6 @@
 """The `[simulation]` table: the specimen whose frames are made, for series that name no `frames`."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
 
@@ -51,6 +51,26 @@ class VoxelsTable(Table):
     layer_nm: PositiveFloat | None = None
 
 
+_Width = Annotated[int, Field(ge=5, le=401)]
+
+
+class PhantomTable(Table):
+    """One of the paper's two objects, on cubic voxels. The defaults are the paper's sizes."""
+
+    name: Literal["porous_medium", "siemens_star"]
+    shape: tuple[Annotated[int, Field(ge=3, le=101)], _Width, _Width] = (31, 121, 121)
+    voxel_nm: PositiveFloat | None = None
+    seed: NonNegativeInt | None = None
+
+    @model_validator(mode="after")
+    def _check_consistent(self) -> Self:
+        if self.shape[1] != self.shape[2]:
+            raise ValueError("shape is [layers, width, width]: make its last two numbers equal")
+        if self.seed is not None and self.name != "porous_medium":
+            raise ValueError("only the porous medium is random. Remove seed")
+        return self
+
+
 class SimulationTable(Table):
     """Without `photons_per_pixel`, the mean count over all series, the frames are free of noise."""
 
@@ -60,9 +80,10 @@ class SimulationTable(Table):
     cylinders: tuple[CylinderTable, ...] = ()
     spheres: tuple[SphereTable, ...] = ()
     voxels: VoxelsTable | None = None
+    phantom: PhantomTable | None = None
 
     @model_validator(mode="after")
     def _check_not_empty(self) -> Self:
-        if not (self.boxes or self.cylinders or self.spheres or self.voxels):
-            raise ValueError("describe a specimen with boxes, cylinders, spheres or voxels")
+        if not (self.boxes or self.cylinders or self.spheres or self.voxels or self.phantom):
+            raise ValueError("describe a specimen with boxes, cylinders, spheres, voxels or a phantom")
         return self

@@ -5,8 +5,9 @@ import numpy as np
 from cssi_dask.arrays import Array
 from cssi_dask.errors import InputError
 from cssi_dask.formats.frames import open_frames
-from cssi_dask.job.simulation import SimulationTable
+from cssi_dask.job.simulation import PhantomTable, SimulationTable
 from cssi_dask.limits import MAX_GRID_VOXELS
+from cssi_dask.simulation.phantoms import PAPER_VOXEL_NM, porous_medium, siemens_star
 from cssi_dask.simulation.shapes import Box, Cylinder, Group, Specimen, Sphere, Voxels
 
 
@@ -20,7 +21,16 @@ def specimen_of(table: SimulationTable) -> Specimen:
         parts.append(
             Voxels(read_density(str(voxels.file)), voxels.voxel_nm, voxels.layer_nm or voxels.voxel_nm)
         )
+    if table.phantom:
+        parts.append(_phantom(table.phantom))
     return parts[0] if len(parts) == 1 else Group(parts)
+
+
+def _phantom(table: PhantomTable) -> Voxels:
+    porous = table.name == "porous_medium"
+    density = porous_medium(table.shape, table.seed or 0) if porous else siemens_star(table.shape)
+    voxel_nm = table.voxel_nm or PAPER_VOXEL_NM[table.name]
+    return Voxels(density, voxel_nm, voxel_nm)
 
 
 def read_density(spec: str) -> Array:

@@ -12,6 +12,7 @@ from cssi_dask.arrays import Array, Mask
 from cssi_dask.errors import InputError
 
 PAPER_SHAPE = (31, 121, 121)
+PAPER_VOXEL_NM = {"porous_medium": 800 / 120, "siemens_star": 200 / 120}
 
 _RADIUS = 0.4  # Of the grid's width: the paper's check against BornAgain has 320 nm in 800 nm.
 _POROSITY = 0.4
