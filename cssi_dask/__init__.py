@@ -20,6 +20,14 @@ if TYPE_CHECKING:
     from cssi_dask.report.proposal import plan as plan
     from cssi_dask.report.proposal import write_rehearsal as write_rehearsal
     from cssi_dask.service.run import run as run
+    from cssi_dask.service.serve import serve as serve
+    from cssi_dask.service.status import JobHandle as JobHandle
+    from cssi_dask.service.status import cancel as cancel
+    from cssi_dask.service.status import list_queue as list_queue
+    from cssi_dask.service.status import logs as logs
+    from cssi_dask.service.status import status as status
+    from cssi_dask.service.submit import batch_scripts as batch_scripts
+    from cssi_dask.service.submit import submit as submit
 
 __version__ = "0.1.0"
 
@@ -30,6 +38,14 @@ _HOMES = {
     "write_filtered_frames": "pipeline.resampling",
     "resample": "pipeline.resampling",
     "run": "service.run",
+    "JobHandle": "service.status",
+    "cancel": "service.status",
+    "list_queue": "service.status",
+    "logs": "service.status",
+    "status": "service.status",
+    "submit": "service.submit",
+    "batch_scripts": "service.submit",
+    "serve": "service.serve",
     "check": "report.assessment",
     "open_output": "report.output",
     "plan": "report.proposal",

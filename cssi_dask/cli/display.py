@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-_LINE_EVERY_S = 15.0
+from cssi_dask.service.logs import progress_lines
 
 
 class _Lines(logging.Handler):
@@ -29,7 +29,7 @@ def show_logs() -> None:
 def progress_display() -> Iterator[Callable[[str, float, int], None]]:
     """A callback for a run's progress."""
     if not sys.stderr.isatty():
-        yield _plain_lines()
+        yield progress_lines(_print_with_time)
         return
     columns = (TextColumn("{task.description:12}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
     bars: dict[str, TaskID] = {}
@@ -43,16 +43,5 @@ def progress_display() -> Iterator[Callable[[str, float, int], None]]:
         yield show
 
 
-def _plain_lines() -> Callable[[str, float, int], None]:
-    last: tuple[str, bool] = ("", False)
-    printed = 0.0
-
-    def show(stage: str, done: float, total: int) -> None:
-        nonlocal last, printed
-        now = (stage, done >= total)
-        if now != last or (done < total and time.monotonic() - printed > _LINE_EVERY_S):
-            last, printed = now, time.monotonic()
-            state = "done" if done >= total else f"{done / total:.0%} of {total} task{'s' * (total > 1)}"
-            print(f"{time.strftime('%H:%M:%S')} {stage}: {state}", file=sys.stderr, flush=True)
-
-    return show
+def _print_with_time(line: str) -> None:
+    print(time.strftime("%H:%M:%S"), line, file=sys.stderr, flush=True)

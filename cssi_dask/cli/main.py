@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from cssi_dask import __version__
-from cssi_dask.cli import check, plan, report, run
+from cssi_dask.cli import background, check, plan, report, run, service
 from cssi_dask.cli.display import show_logs
 from cssi_dask.cli.filter import filter_
 from cssi_dask.errors import CssiError, InputError
@@ -31,7 +31,18 @@ _COMMANDS = {
         "reduce": run.reduce,
         "reconstruct": run.reconstruct,
     },
-    "In the background": {},
+    "In the background": {
+        "submit": background.submit,
+        "status": background.status,
+        "logs": background.logs,
+        "cancel": background.cancel,
+    },
+    "Shared service": {
+        "serve": service.serve,
+        "list": service.list_,
+        "scheduler": service.scheduler,
+        "worker": service.worker,
+    },
     "After a run": {
         "report": report.report,
         "export": report.export,

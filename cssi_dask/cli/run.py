@@ -1,5 +1,6 @@
 """`cssi run`, and the commands that stop at an earlier stage."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,6 +17,18 @@ JobFile = Annotated[Path, typer.Argument(help="The job file.", metavar="JOB.toml
 Output = Annotated[
     Path | None, typer.Option(help="Write here, in place of the job's `output`.", metavar="DIR")
 ]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Only print the batch scripts.")]
+
+
+def print_batch_scripts(job: Path, output: Path | None) -> None:
+    from cssi_dask.service.submit import batch_scripts
+
+    scripts = batch_scripts(job, output=output)
+    for role, script in scripts.items():
+        print(f"The {role}'s script:", file=sys.stderr, flush=True)
+        print(script, flush=True)
+    if not scripts:
+        print("The job is valid. Its [cluster] table names no batch system, so it has no script.")
 
 
 def _run(job_file: Path, output: Path | None, until: "Until") -> None:
@@ -29,9 +42,12 @@ def _run(job_file: Path, output: Path | None, until: "Until") -> None:
     print_outcome(summary, OutputFolder(job.output))
 
 
-def run(job: JobFile, output: Output = None) -> None:
+def run(job: JobFile, output: Output = None, dry_run: DryRun = False) -> None:
     """Run every stage that is not yet done, from the frames to a density and its report."""
-    _run(job, output, "report")
+    if dry_run:
+        print_batch_scripts(job, output)
+    else:
+        _run(job, output, "report")
 
 
 def import_(job: JobFile, output: Output = None) -> None:

@@ -12,6 +12,7 @@ from cssi_dask.job.table import AnchoredPath, Table, folder_of, read_toml, valid
 
 BATCH_KINDS = ("slurm", "pbs", "lsf", "sge", "htcondor")
 MAX_WORKERS = 10_000
+DEFAULT_CHECKPOINT_S = 60.0
 DEFAULT_WALLTIME = "01:00:00"
 
 _BATCH_KEYS = (
@@ -69,6 +70,7 @@ class _ClusterKeys(Table):
     workers: _Count | None = None
     worker_memory_gb: _Gigabytes | None = None
     worker_lifetime_s: Annotated[float, Field(ge=1)] | None = None
+    checkpoint_every_s: Annotated[float, Field(ge=0)] = DEFAULT_CHECKPOINT_S
     tls: bool = True
     dashboard: bool = False
 

@@ -20,8 +20,9 @@ from pydantic import (
 from pydantic_core import CoreSchema, ErrorDetails
 
 from cssi_dask.errors import InputError
+from cssi_dask.limits import MAX_JOB_FILE_BYTES
+from cssi_dask.text import read_text
 
-MAX_TOML_BYTES = 16 * 2**20
 _MAX_PROBLEMS_SHOWN = 10
 
 _Model = TypeVar("_Model", bound=BaseModel)
@@ -78,21 +79,8 @@ AnchoredPath = Annotated[Path, AfterValidator(lambda path, info: folder_of(info)
 def read_toml(path: Path) -> dict[str, Any]:
     """Parse a TOML file that a person wrote, whichever editor saved it."""
     try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path} is not a file. Name a TOML file.")
-        with path.open("rb") as file:
-            raw = file.read(MAX_TOML_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if len(raw) > MAX_TOML_BYTES:
-        raise InputError(f"{path} is larger than {MAX_TOML_BYTES >> 20} MiB, so it is not a settings file.")
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return tomllib.loads(re.sub(r"\r\n?", "\n", text))
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        return tomllib.loads(read_text(path, max_bytes=MAX_JOB_FILE_BYTES))
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 

@@ -3,14 +3,13 @@
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, TypeVar
 
 from distributed import Client
 
 from cssi_dask.pipeline.experiment import Experiment
 from cssi_dask.pipeline.summary import Summary
-from cssi_dask.pipeline.tasks import TaskFunction, check_not_cancelled, run_tasks
+from cssi_dask.pipeline.tasks import TaskFunction, Terms, run_tasks
 from cssi_dask.storage.output import OutputFolder, remove
 
 logger = logging.getLogger(__name__)
@@ -30,11 +29,11 @@ class Context:
         summary: Summary,
         connect: Callable[[], Client],
         progress: Progress | None = None,
-        keep_going: Path | None = None,
+        terms: Terms | None = None,
     ) -> None:
         self.experiment, self.job, self.summary = experiment, experiment.job, summary
         self.output = OutputFolder(experiment.job.output)
-        self.keep_going = keep_going
+        self.terms = terms or Terms()
         self._connect, self._progress = connect, progress
         self._client: Client | None = None
 
@@ -53,7 +52,7 @@ class Context:
         self, stage: str, function: TaskFunction[_Result], arguments: Sequence[tuple[Any, ...]]
     ) -> Iterator[tuple[int, _Result]]:
         """Run `function(task, *each)` on the cluster, and yield (index, result) as they end."""
-        check_not_cancelled(self.keep_going)
+        self.terms.check_not_cancelled()
         if not arguments:
             return
         self.withdraw_result()
@@ -67,7 +66,7 @@ class Context:
         started = time.monotonic()
         on_progress(0)
         try:
-            yield from run_tasks(client, function, arguments, self.keep_going, on_progress)
+            yield from run_tasks(client, function, arguments, self.terms, on_progress)
         finally:
             self.summary.add_time(stage, time.monotonic() - started)
 

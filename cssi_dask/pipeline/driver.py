@@ -5,26 +5,43 @@ import tomllib
 from pathlib import Path
 from typing import Literal
 
+from cssi_dask.errors import DamagedStoreError
 from cssi_dask.pipeline.context import Context
 from cssi_dask.pipeline.importing import import_series
 from cssi_dask.pipeline.reconstructing import reconstruct
 from cssi_dask.pipeline.reducing import reduce_series, reductions
+from cssi_dask.pipeline.repair import remove_damaged
 from cssi_dask.pipeline.selecting import select_best
 from cssi_dask.pipeline.simulating import simulate_series
 from cssi_dask.storage.output import remove, write_text
+from cssi_dask.storage.store import Store
 
 logger = logging.getLogger(__name__)
 
 Until = Literal["import", "simulate", "reduce", "reconstruct", "report"]
 
+_MOST_REPAIRS = 3
+
 
 def run_stages(context: Context, until: Until = "report") -> None:
     """Take the job as far as `until`. "reconstruct" includes choosing the best seed."""
-    job, output = context.job, context.output
     _record_job(context)
     for warning in context.experiment.warnings():
         context.summary.warn(warning)
+    for attempt in range(_MOST_REPAIRS + 1):
+        remove_damaged(context, thorough=attempt > 0)
+        try:
+            _run_once(context, until)
+            break
+        except DamagedStoreError:
+            if attempt == _MOST_REPAIRS:
+                raise
+    if until not in ("reconstruct", "report") and context.output.result.exists():
+        context.summary.update(**Store(context.output.result).attributes["summary"])  # It still stands.
 
+
+def _run_once(context: Context, until: Until) -> None:
+    job, output = context.job, context.output
     if job.simulation:
         simulate_series(context, job.simulation)
     else:

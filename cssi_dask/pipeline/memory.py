@@ -3,7 +3,7 @@
 from cssi_dask.pipeline.experiment import Experiment
 
 
-def task_memory_bytes(experiment: Experiment) -> int:
+def task_memory_bytes(experiment: Experiment, until: str = "report") -> int:
     """Beyond what an idle worker holds."""
     grid = experiment.grid
     fine = grid.refined(experiment.job.reconstruction.grid_refinement)

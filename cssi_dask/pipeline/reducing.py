@@ -93,8 +93,9 @@ def reduce_series(context: Context, wanted: list[Reduction]) -> None:
         solved = Store(each.destination).attributes
         if solved["relative_residual"] > max(_POOR_RESIDUAL, each.settings.tolerance or 0):
             context.summary.warn(
-                f"The reduction of {each.series.name} stopped at a residual of {solved['relative_residual']:.1e} "
-                f"after {solved['iterations']} iterations. Raise reduction.max_iterations."
+                f"The reduction of {each.series.name} stopped at a residual of "
+                f"{solved['relative_residual']:.1e} after {solved['iterations']} iterations. "
+                "Raise reduction.max_iterations."
             )
 
 
@@ -107,23 +108,38 @@ def _sum(task: Task, reduction: Reduction, batch: range) -> None:
     if is_current(reduction.sums(batch), reduction.planned_from()):
         return
     series = SeriesStore(reduction.series)
-    accumulator = Accumulator(reduction.method(series))
-    for frames, phi_deg in series.stream(batch.start, batch.stop):
+    accumulator, made_from = Accumulator(reduction.method(series)), reduction.planned_from()
+    checkpoint = reduction.sums(batch).with_suffix(".part.zarr")
+    if saved := current(checkpoint, made_from):
+        accumulator.merge(reduced.read_arrays(saved))
+    summed = accumulator.frames
+    for frames, phi_deg in series.stream(batch.start + summed, batch.stop):
         if reduction.half is not None:
             first = batch.start + accumulator.frames + reduction.half
             frames[(sum(np.ogrid[tuple(map(slice, frames.shape))]) + first) % 2 == 1] = np.nan
         accumulator.add(frames, phi_deg)
-        task.progress(0.6 * accumulator.frames / len(batch))
-    reduced.write_arrays(reduction.sums(batch), "sums", reduction.planned_from(), accumulator.sums)
+        if summed + _FRAMES_PER_TASK <= accumulator.frames < len(batch):
+            # Taking the sums sets the order of additions, so it is done whether or not they are saved.
+            summed, sums = accumulator.frames, accumulator.sums
+            if task.checkpoint_due():
+                reduced.write_arrays(checkpoint, "sums", made_from, sums)
+        task.progress(max(summed, 0.6 * accumulator.frames) / len(batch))
+    reduced.write_arrays(reduction.sums(batch), "sums", made_from, accumulator.sums)
+    remove(checkpoint)
 
 
 def _solve(task: Task, reduction: Reduction) -> None:
     if is_current(reduction.destination, reduction.made_from):
         return
-    accumulator = Accumulator(method := reduction.method(SeriesStore(reduction.series)))
+    series = SeriesStore(reduction.series)
+    accumulator = Accumulator(method := reduction.method(series))
     for batch in reduction.batches():
         accumulator.merge(reduced.read_arrays(Store(reduction.sums(batch))))
         task.progress(0)
+    if accumulator.frames != reduction.frames:
+        raise AssertionError(
+            f"{accumulator.frames} frames were summed, and the series has {reduction.frames}"
+        )
     tolerance = reduction.settings.tolerance or method.tolerance
     max_iterations = reduction.settings.max_iterations or method.max_iterations
     checkpoint, made_from = reduction.work / "solver.zarr", reduction.planned_from()
@@ -136,7 +152,7 @@ def _solve(task: Task, reduction: Reduction) -> None:
 
     saved = current(checkpoint, made_from)
     state = accumulator.solve(
-        tolerance=tolerance,
+        tolerance=reduction.settings.tolerance,
         max_iterations=max_iterations,
         start=reduced.read_solver_state(saved) if saved else None,
         callback=follow,
@@ -148,5 +164,11 @@ def _solve(task: Task, reduction: Reduction) -> None:
             "Check the mask, any background, and that the pixels are finer than the speckles."
         )
     reduced.write_reduced(
-        reduction.destination, reduction.made_from, method, state, volume, accumulator.frames
+        reduction.destination,
+        reduction.made_from,
+        method,
+        state,
+        volume,
+        accumulator.frames,
+        series_contents=series.attributes["contents"],
     )

@@ -1,100 +1,160 @@
-"""Running a stage's tasks on Dask: what a task is handed, and how the driver follows it."""
+"""Running a stage's tasks on Dask, through the loss of any number of workers."""
 
+import logging
+import queue
 import secrets
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, Concatenate, TypeVar
+from typing import Any, TypeVar
 
-from distributed import Client, as_completed, get_worker
-from threadpoolctl import threadpool_limits
+from distributed import Client, Future, KilledWorker
 
-from cssi_dask.errors import JobCancelledError
+from cssi_dask.errors import CssiError, JobCancelledError
+from cssi_dask.pipeline.task import Task, TaskFunction, Terms, execute
+from cssi_dask.pipeline.worker_faults import cannot_see
+
+__all__ = ["Task", "TaskFunction", "Terms", "run_tasks", "submit_task"]
+
+logger = logging.getLogger(__name__)
 
 _Result = TypeVar("_Result")
-TaskFunction = Callable[Concatenate["Task", ...], _Result]
 
-_REPORT_EVERY_S = 0.5
-_CHECKPOINT_EVERY_S = 60.0
-
-
-@dataclass
-class Task:
-    """A running task's line to its driver. Work goes on for as long as `keep_going` exists."""
-
-    topic: str
-    number: int
-    keep_going: Path | None
-    _reported: float = field(default=0.0, init=False)
-    _saved: float = field(default=0.0, init=False)
-
-    def progress(self, fraction: float) -> None:
-        """Say how far the task is. This is also where a cancelled job's tasks stop."""
-        if time.monotonic() - self._reported > _REPORT_EVERY_S:
-            self._reported = time.monotonic()
-            check_not_cancelled(self.keep_going)
-            get_worker().log_event(self.topic, (self.number, float(fraction)))
-
-    def checkpoint_due(self) -> bool:
-        """Whether it is time to save the state of a long task."""
-        due = time.monotonic() - self._saved > _CHECKPOINT_EVERY_S
-        if due:
-            self._saved = time.monotonic()
-        return due
+_POLL_S = 0.25
+_SAY_WAITING_AFTER_S = 30
+#: Dask restarts a task for ever if its workers keep retiring, and counts no failure.
+_MOST_STARTS_WITHOUT_PROGRESS = 12
 
 
-def check_not_cancelled(keep_going: Path | None) -> None:
-    if keep_going is not None and not keep_going.exists():
-        raise JobCancelledError("The job was cancelled. Run it again to resume.")
-
-
-def _execute(function: TaskFunction[_Result], task: Task, arguments: tuple[Any, ...]) -> _Result:
-    # One thread, so that a result is the same to the last bit on any number of workers.
-    with threadpool_limits(1):
-        task._saved = time.monotonic()
-        task.progress(0)
-        return function(task, *arguments)
+def submit_task(
+    client: Client, function: TaskFunction[_Result], arguments: tuple[Any, ...], task: Task
+) -> "Future[_Result]":
+    """Start `function(task, *arguments)` without waiting for it."""
+    key = f"{function.__name__.strip('_')}-{secrets.token_hex(16)}"
+    priority = task.terms.priority * 10**7 - task.number
+    return client.submit(execute, function, task, arguments, key=key, priority=priority)
 
 
 def run_tasks(
     client: Client,
     function: TaskFunction[_Result],
     arguments: Sequence[tuple[Any, ...]],
-    keep_going: Path | None,
+    terms: Terms,
     on_progress: Callable[[float], None],
 ) -> Iterator[tuple[int, _Result]]:
     """Yield (index, result) as tasks end. Earlier ones start first, and leaving the loop drops the rest.
 
     Tasks take paths and small settings, and save their own results, so a lost worker loses nothing finished.
-    `on_progress` is given the number of tasks done, with fractions, and may be called from another thread.
+    `on_progress` is given the number of tasks done, with fractions.
     """
-    topic = f"cssi-{secrets.token_hex(8)}"
-    fractions = [0.0] * len(arguments)
-
-    def note(number: int, fraction: float) -> None:
-        fractions[number] = max(fractions[number], fraction)
-        on_progress(sum(fractions))
-
-    client.subscribe_topic(topic, lambda event: note(*event[1]))
-    futures = {
-        client.submit(
-            _execute,
-            function,
-            Task(topic, number, keep_going),
-            each,
-            key=f"{function.__name__.strip('_')}-{topic[5:]}-{number}",
-            priority=-number,
-        ): number
-        for number, each in enumerate(arguments)
-    }
+    stage = _Stage(client, function, arguments, terms)
     try:
-        for future in as_completed(futures, loop=client.loop):
-            result, number = future.result(), futures.pop(future)
-            future.release()
-            note(number, 1.0)
-            yield number, result
+        for number in range(len(arguments)):
+            stage.submit(number)
+        while stage.futures:
+            number, news = stage.next_news()
+            if isinstance(news, Future):
+                if stage.resubmitted(number):
+                    continue
+                result = stage.take_result(number)
+                on_progress(stage.done)
+                yield number, result
+            elif news is None:
+                stage.count_start(number)
+            elif stage.advance(number, news):
+                on_progress(stage.done)
     finally:
         if client.status == "running":
-            client.cancel(list(futures))
-            client.unsubscribe_topic(topic)
+            client.cancel(list(stage.futures.values()))
+            client.unsubscribe_topic(stage.topic)
+
+
+class _Stage:
+    """The driver's record of a stage's tasks. News of a task is its start, a fraction, or its future."""
+
+    def __init__(
+        self, client: Client, function: TaskFunction[Any], arguments: Sequence[tuple[Any, ...]], terms: Terms
+    ) -> None:
+        self.client, self.function, self.arguments, self.terms = client, function, arguments, terms
+        self.name = function.__name__.strip("_")
+        self.topic = f"cssi-{secrets.token_hex(8)}"
+        self.futures: dict[int, Future[Any]] = {}
+        self._gained = 0.0
+        self._fractions = [0.0] * len(arguments)
+        self._gained_at_submission = [0.0] * len(arguments)
+        self._starts: Counter[int] = Counter()
+        self._say_waiting_at: float | None = time.monotonic() + _SAY_WAITING_AFTER_S
+        self._news: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
+        client.subscribe_topic(self.topic, lambda event: self._news.put(event[1]))
+
+    def submit(self, number: int) -> None:
+        self._gained_at_submission[number] = self._gained
+        task = Task(self.topic, number, self.terms)
+        self.futures[number] = submit_task(self.client, self.function, self.arguments[number], task)
+        self.futures[number].add_done_callback(lambda future: self._news.put((number, future)))
+
+    def next_news(self) -> tuple[int, Any]:
+        while True:
+            self.terms.check_not_cancelled()
+            if self.client.status != "running":
+                raise _cluster_lost()
+            try:
+                news = self._news.get(timeout=_POLL_S)
+            except queue.Empty:
+                if self._say_waiting_at and time.monotonic() > self._say_waiting_at:
+                    logger.info("Waiting for a free worker.")
+                    self._say_waiting_at = None
+            else:
+                self._say_waiting_at = None
+                return news
+
+    def advance(self, number: int, fraction: float) -> bool:
+        gain = fraction - self._fractions[number]
+        if gain > 0:
+            self._fractions[number], self._starts[number] = fraction, 0
+            self._gained += gain
+        return gain > 0
+
+    @property
+    def done(self) -> float:
+        """How many tasks are done, with fractions. It reaches their number only when all have ended."""
+        return min(self._gained, len(self.arguments) - 1e-6) if self.futures else len(self.arguments)
+
+    def count_start(self, number: int) -> None:
+        self._starts[number] += 1
+        if self._starts[number] > _MOST_STARTS_WITHOUT_PROGRESS:
+            raise CssiError(
+                f"A {self.name} task was started {self._starts[number]} times and got no further. "
+                "Its workers leave too soon: raise cluster.walltime or cluster.worker_lifetime_s."
+            )
+
+    def resubmitted(self, number: int) -> bool:
+        """Dask gives up on a task after four lost workers. We do only if nothing was gained meanwhile."""
+        future = self.futures[number]
+        if future.status != "error" or not isinstance(future.exception(), KilledWorker):
+            return False
+        if self._gained == self._gained_at_submission[number]:
+            raise CssiError(
+                f"Workers keep dying in a {self.name} task, most likely for lack of memory. See their logs, "
+                "raise cluster.worker_memory_gb or lower cluster.workers, and run the job again."
+            )
+        self.submit(number)
+        return True
+
+    def take_result(self, number: int) -> Any:
+        future = self.futures[number]
+        if future.cancelled():
+            raise _cluster_lost()
+        try:
+            result = future.result()
+        except JobCancelledError:
+            self.terms.check_not_cancelled()
+            assert self.terms.keep_going is not None
+            raise cannot_see("A worker", self.terms.keep_going) from None
+        self.futures.pop(number).release()
+        self.advance(number, 1.0)
+        return result
+
+
+def _cluster_lost() -> CssiError:
+    return CssiError("The Dask scheduler has gone. Run the job again: what is finished is kept.")

@@ -56,6 +56,9 @@ class Holder:
     process_space: str = field(default_factory=_process_space)
     since: float = field(default_factory=time.time)
 
+    def is_this_process(self) -> bool:
+        return self.pid == os.getpid() and self.process_space == _process_space()
+
 
 @dataclass(frozen=True)
 class Lease:
@@ -70,6 +73,13 @@ class Lease:
     @property
     def live(self) -> bool:
         return self.state in LIVE_STATES
+
+    def will_restart(self) -> bool:
+        """Whether a service or Slurm still holds this interrupted job, and so will run it again."""
+        holder = self.holder
+        if holder.queue:
+            return Queue(Path(holder.queue)).state_of(str(holder.ticket)) in ("queued", "running")
+        return bool(holder.slurm_name and slurm.jobs_named(holder.slurm_name))
 
     def become(self, state: str) -> bool:
         """Change the state, unless someone else has changed it since this was read."""
@@ -116,25 +126,31 @@ def _judge(file: Path) -> Lease:
         holder = Holder(**json.loads(text))
     except (ValueError, TypeError):
         holder = Holder(host="an unknown node")
-    if file.name not in LIVE_STATES:
-        note = file.with_name(_ERROR_FILE)
-        error = note.read_text(encoding="utf-8", errors="replace") if note.is_file() else None
-        return Lease(file, file.name, holder, error=error)
-    age_s = _file_system_time(file.parent.parent) - beat
-    if file.name == "queued" and holder.queue:
+    state, age_s, error = file.name, 0.0, None
+    if state in LIVE_STATES:
+        age_s = max(_file_system_time(file.parent.parent) - beat, 0)
+        if not _is_alive(Lease(file, state, holder, age_s)):
+            if not file.exists():
+                raise FileNotFoundError(file)  # It recorded its outcome and left while we looked.
+            state = "cancelled" if state == "cancelling" else "interrupted"
+    elif (note := file.with_name(_ERROR_FILE)).is_file():
+        error = note.read_text(encoding="utf-8", errors="replace")
+    if holder.queue and state in ("queued", "interrupted"):  # The service writes nothing where it refuses to.
         queue = Queue(Path(holder.queue))
-        place = queue.state_of(str(holder.ticket))
-        if place == "failed":  # The service writes nothing in an output folder that it has refused.
-            return Lease(file, place, holder, error=queue.error_of(str(holder.ticket)))
-        alive = place in ("queued", "running") or age_s < STALE_S
-    elif file.name == "queued" and holder.slurm_name and age_s >= STALE_S:
-        alive = slurm.jobs_named(holder.slurm_name) != set()
-    else:
-        alive = age_s < STALE_S and not _has_exited(holder)
-    if not alive and not file.exists():
-        raise FileNotFoundError(file)  # It recorded its outcome and left while we looked.
-    state = file.name if alive else "cancelled" if file.name == "cancelling" else "interrupted"
-    return Lease(file, state, holder, max(age_s, 0))
+        if queue.state_of(str(holder.ticket)) == "failed":
+            state, error = "failed", queue.error_of(str(holder.ticket))
+    return Lease(file, state, holder, age_s, error)
+
+
+def _is_alive(lease: Lease) -> bool:
+    holder = lease.holder
+    if lease.heartbeat_age_s < STALE_S:
+        return not _has_exited(holder)
+    if lease.state != "queued":
+        return False
+    if holder.slurm_name:  # From a node that cannot ask Slurm, it is taken to be waiting still.
+        return slurm.jobs_named(holder.slurm_name) != set()
+    return lease.will_restart()
 
 
 def _file_system_time(folder: Path) -> float:
@@ -172,6 +188,8 @@ def take_lease(output: Path, state: str, holder: Holder) -> Lease:
                 raise JobCancelledError("The job was cancelled before it started.")
         if current is not None and current.live and not (ours and current.state == "queued"):
             raise InputError(_refusal(output, current))
+        if current is not None and ours:
+            holder = replace(holder, queue=current.holder.queue, slurm_name=current.holder.slurm_name)
         number = int(current.file.parent.name) + 1 if current else 1
         if not _publish(root / str(number), state, holder) or max(_claim_numbers(output)) != number:
             continue
@@ -216,6 +234,15 @@ def _refusal(output: Path, lease: Lease) -> str:
     )
 
 
+def outcome_of(error: BaseException) -> tuple[str, str | None]:
+    """The state in which an exception leaves a job, and for a failure its reason."""
+    if isinstance(error, JobCancelledError):
+        return "cancelled", None
+    if not isinstance(error, Exception):
+        return "interrupted", None
+    return "failed", str(error) if isinstance(error, CssiError) else f"{type(error).__name__}: {error}"
+
+
 @contextmanager
 def driving(output: Path, ticket: str | None = None) -> Iterator[Lease]:
     """Hold `output` while the block runs, and record how it ended.
@@ -234,18 +261,12 @@ def driving(output: Path, ticket: str | None = None) -> Iterator[Lease]:
     threading.Thread(target=beat, name="heartbeat", daemon=True).start()
     try:
         yield lease
-    except JobCancelledError:
-        if not lease.file.parent.exists():
-            raise CssiError(f"Another driver took over {output} while this one was silent.") from None
-        lease.end("cancelled")
-        raise
-    except Exception as error:
-        lease.end(
-            "failed", str(error) if isinstance(error, CssiError) else f"{type(error).__name__}: {error}"
-        )
-        raise
-    except BaseException:
-        lease.end("interrupted")
+    except BaseException as error:
+        if isinstance(error, JobCancelledError) and not lease.file.parent.exists():
+            raise CssiError(
+                f"Another driver took over {output} while this one was silent, or the folder was removed."
+            ) from None
+        lease.end(*outcome_of(error))
         raise
     else:
         lease.end("done")

@@ -18,6 +18,7 @@ from typing import Any
 from cssi_dask.errors import InputError
 
 QUEUE_STATES = ("queued", "running", "done", "failed", "cancelled")
+MAX_PRIORITY = 100
 MAX_TICKET_BYTES = 32 * 2**20
 _SERVICE_FILE = ".service"
 
@@ -67,6 +68,8 @@ def read_ticket(path: Path) -> Ticket:
         kinds = zip(fields(Ticket), (dict, str, str, bool, int, str), strict=True)
         if any(type(getattr(ticket, key.name)) is not kind for key, kind in kinds):
             raise TypeError
+        if abs(ticket.priority) > MAX_PRIORITY or "\0" in ticket.output:
+            raise ValueError
         if not Path(ticket.source).is_absolute() or not Path(ticket.output).is_absolute():
             raise ValueError
     except (ValueError, TypeError, RecursionError, PermissionError):
@@ -79,6 +82,12 @@ class Queue:
     """The folder of a queue."""
 
     folder: Path
+
+    @classmethod
+    def existing(cls, path: str | os.PathLike[str]) -> "Queue":
+        if not Path(path).is_dir():
+            raise InputError(f"There is no queue at {path}. Check the name, or start one with `cssi serve`.")
+        return cls(Path(path).resolve())
 
     def place(self, state: str) -> Path:
         return self.folder if state == "queued" else self.folder / state

@@ -1,21 +1,31 @@
 """Running a job from start to finish in this process, on the cluster that it names."""
 
+import errno
 import os
-from contextlib import ExitStack
+import socket
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from distributed import Client
 
-from cssi_dask.errors import CssiError, InputError, JobCancelledError
+from cssi_dask.errors import CssiError, InputError
 from cssi_dask.job.job import Job, load_job
 from cssi_dask.pipeline.context import Context, Progress
 from cssi_dask.pipeline.driver import Until, run_stages
-from cssi_dask.pipeline.experiment import prepare
+from cssi_dask.pipeline.experiment import Experiment, prepare
 from cssi_dask.pipeline.memory import task_memory_bytes
 from cssi_dask.pipeline.summary import Summary
+from cssi_dask.pipeline.task import Terms
+from cssi_dask.pipeline.worker_faults import check_workers
 from cssi_dask.report.stage import report_if_missing
 from cssi_dask.service.clusters import connect
-from cssi_dask.service.lease import driving
+from cssi_dask.service.lease import driving, outcome_of, read_lease
+from cssi_dask.service.logs import driver_log, progress_lines
+from cssi_dask.service.processes import unwinding_on_sigterm
+from cssi_dask.service.queue import Ticket
+from cssi_dask.service.sizing import require_fit
 from cssi_dask.storage.output import OutputFolder
 
 
@@ -26,43 +36,114 @@ def run(
     until: Until = "report",
     client: Client | None = None,
     progress: Progress | None = None,
+    live: bool = False,
 ) -> dict[str, Any]:
     """Run every stage up to `until` that is not yet done, and return the contents of summary.json.
 
     `job` is a job file, its tables as a dictionary, or a `Job`. `client` is a Dask client to use in place of
     the job's `[cluster]` table. Bad input raises `InputError` before anything is written.
     """
-    job = load_job(job, output)
+    return drive(load_job(job, output), until=until, client=client, progress=progress, live=live)
+
+
+def drive(
+    job: Job,
+    *,
+    until: Until = "report",
+    client: Client | None = None,
+    progress: Progress | None = None,
+    live: bool = False,
+    ticket: Ticket | None = None,
+) -> dict[str, Any]:
+    """Be the job's driver. `ticket` is the submission that this process was started for, if any."""
     if until == "simulate" and not job.simulation:
         raise InputError(
             "The job has no [simulation] table. Add one, or use `cssi import` for measured frames."
         )
     folder = OutputFolder(job.output)
     folder.check_free()
-    experiment = prepare(job)
+    experiment = None if live else prepare(job)
+    if experiment and not client and not folder.is_ours():  # One that is partly done may need less.
+        require_fit(job.cluster, task_memory_bytes(experiment, until))
     folder.claim()
-    with driving(folder.path) as lease, ExitStack() as stack:
+    with (
+        unwinding_on_sigterm(),
+        _explaining_failed_writes(folder),
+        driving(folder.path, ticket.id if ticket else None) as lease,
+        _recording(folder) as (summary, log_progress),
+        ExitStack() as cluster,
+    ):
 
-        def start_cluster() -> Client:
-            memory = task_memory_bytes(experiment)
-            return client or stack.enter_context(
-                connect(job.cluster, task_memory_bytes=memory, folder=folder.logs)
+        def show_progress(stage: str, done: float, total: int) -> None:
+            log_progress(stage, done, total)
+            if progress:
+                progress(stage, done, total)
+
+        def context_of(experiment: Experiment) -> Context:
+            memory = task_memory_bytes(experiment, until)
+            terms = Terms(
+                lease.file, memory, job.cluster.checkpoint_every_s, ticket.priority if ticket else 0
             )
 
-        summary = Summary(folder)
-        try:
-            run_stages(Context(experiment, summary, start_cluster, progress, lease.file), until)
-            if until == "report":
-                stack.close()  # The report is drawn here, so the workers can go.
-                report_if_missing(folder, summary)
-        except JobCancelledError:
-            summary.update(state="cancelled")
-            raise
-        except Exception as error:
-            summary.update(state="failed", error=str(error) if isinstance(error, CssiError) else repr(error))
-            raise
-        except BaseException:
-            summary.update(state="interrupted")
-            raise
+            def start_cluster() -> Client:
+                connected = client or cluster.enter_context(
+                    connect(job.cluster, task_memory_bytes=memory, folder=folder.logs)
+                )
+                if client or job.cluster.kind == "scheduler":
+                    data = [each.source.files[0] for each in experiment.series if each.source]
+                    check_workers(connected, memory, [folder.path, *data])
+                return connected
+
+            return Context(experiment, summary, start_cluster, show_progress, terms)
+
+        if experiment is None:
+            raise InputError("Live runs are not available.")
+        run_stages(context_of(experiment), until)
+        if until == "report":
+            cluster.close()  # The report is drawn here, so the workers can go.
+            report_if_missing(folder, summary)
         summary.update(state="done", stage=until, progress=None)
     return summary.contents
+
+
+@contextmanager
+def _recording(folder: OutputFolder) -> Iterator[tuple[Summary, Progress]]:
+    """Keep the summary and the log, and note in both how the run ends."""
+    with driver_log(folder) as log:
+        log.write(f"Started as process {os.getpid()} on {socket.gethostname()}.")
+        summary = Summary(folder)
+        try:
+            with _explaining_failed_writes(folder):
+                yield summary, progress_lines(log.write)
+        except BaseException as error:
+            state, reason = outcome_of(error)
+            if isinstance(error, Exception) and not isinstance(error, CssiError):
+                log.write(traceback.format_exc())
+            log.write(f"The job is {state}." if reason is None else f"The job has failed: {reason}")
+            if not _was_replaced(folder):
+                with suppress(OSError):  # On a full disk only the lease can record it.
+                    summary.update(state=state, error=reason)
+            raise
+        log.write("The job is done.")
+
+
+def _was_replaced(folder: OutputFolder) -> bool:
+    lease = read_lease(folder.path)
+    return lease is not None and not lease.holder.is_this_process()
+
+
+@contextmanager
+def _explaining_failed_writes(folder: OutputFolder) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            cure = "The disk or your quota is full. Free some space"
+        elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS, errno.EIO):
+            cure = f"Check the permissions and the file system of {error.filename or folder.path}"
+        else:
+            raise
+        raise CssiError(
+            f"Cannot write to {folder.path}: {error.strerror}. {cure}, and run the job again: "
+            "what is finished is kept."
+        ) from error

@@ -82,7 +82,8 @@ def _guest_settings(cluster: ClusterTable, client: Client, folder: Path) -> Clus
     """How a driver joins the service's cluster."""
     if cluster.kind == "scheduler":
         return cluster.model_copy(update={"profile": None})
-    joining = ClusterTable(kind="scheduler", address=client.cluster.scheduler_address)
+    address = client.cluster.scheduler_address
+    joining = ClusterTable(kind="scheduler", address=address, checkpoint_every_s=cluster.checkpoint_every_s)
     if not cluster.tls:
         return joining
     write_keys(folder, client.security)
@@ -118,7 +119,8 @@ class _Service:
         known, self.priorities = self.priorities, {}
         for path in self.queue.tickets("queued"):
             try:
-                self.priorities[path.stem] = known.get(path.stem) or read_ticket(path).priority
+                name = path.stem
+                self.priorities[name] = known[name] if name in known else read_ticket(path).priority
             except FileNotFoundError:
                 continue
             except (InputError, OSError) as error:

@@ -9,20 +9,13 @@ from distributed.system import memory_limit
 
 from cssi_dask.errors import InputError
 from cssi_dask.job.cluster import ClusterTable
+from cssi_dask.pipeline.worker_faults import SMALLER_JOB, WORKER_BASE_BYTES, gigabytes
 
 logger = logging.getLogger(__name__)
 
-#: A worker before its first task: Python, Dask, NumPy, numba and Zarr.
-WORKER_BASE_BYTES = 400 * 10**6
 #: Estimates are good to about 30%, and Dask ends a worker at 95% of its limit.
 _HEADROOM = 1.4
 _DRIVER_BYTES = 500 * 10**6
-
-SMALLER_JOB = "lower reconstruction.grid_refinement, tighten the specimen's bounds, or crop the detector"
-
-
-def gigabytes(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB"
 
 
 def worker_need_bytes(task_memory_bytes: int) -> int:
@@ -59,19 +52,25 @@ def machine_memory_bytes() -> int:
     return limit
 
 
+def require_fit(settings: ClusterTable, task_memory_bytes: int) -> None:
+    """Refuse a job whose largest task fits no worker that these settings would start."""
+    worker_memory_bytes(settings, task_memory_bytes)
+    need, total = worker_need_bytes(task_memory_bytes) + _DRIVER_BYTES, machine_memory_bytes()
+    if settings.kind == "local" and need > total:
+        raise InputError(
+            f"The job needs {gigabytes(need)} for its largest task, and this machine has "
+            f"{gigabytes(total)}. Run it on larger nodes through [cluster], or {SMALLER_JOB}."
+        )
+
+
 def size_local_cluster(
     settings: ClusterTable, task_memory_bytes: int, max_tasks: int | None = None
 ) -> tuple[int, int]:
     """The number of workers on this machine, and the memory limit of each in bytes."""
+    require_fit(settings, task_memory_bytes)
     each = worker_memory_bytes(settings, task_memory_bytes)
-    need = worker_need_bytes(task_memory_bytes)
     total = machine_memory_bytes()
     usable = total - _DRIVER_BYTES
-    if need > usable:
-        raise InputError(
-            f"The job needs {gigabytes(need + _DRIVER_BYTES)} for its largest task, and this machine has "
-            f"{gigabytes(total)}. Run it on larger nodes through [cluster], or {SMALLER_JOB}."
-        )
     wanted = settings.workers or min(cpu_count(), max_tasks or cpu_count())
     workers = max(1, min(wanted, usable // each))
     if workers < wanted:

@@ -16,10 +16,10 @@ from cssi_dask.service.scheduler import LOOPBACK, scheduler_config, scheduler_op
 logger = logging.getLogger(__name__)
 
 
-def run_scheduler(keys: Path, host: str, port: int, health_port: int = 0, dashboard: bool = False) -> None:
+def run_scheduler(keys: Path, host: str, port: int, health_port: int = 0) -> None:
     """Run a TLS scheduler until stopped. Its keys are made in the folder `keys` if none are there."""
     security = read_keys(keys) if (keys / CERTIFICATE).exists() else write_keys(keys)
-    settings = ClusterTable(dashboard=dashboard)
+    settings = ClusterTable()
     place = {"host": host, "port": port, "dashboard_address": f"{LOOPBACK}:{health_port}"}
 
     async def run() -> None:

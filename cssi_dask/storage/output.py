@@ -57,7 +57,8 @@ class OutputFolder:
                 )
         except OSError as error:
             raise InputError(
-                f"Cannot write to {self.path}: {error.strerror}. Choose another folder with `output` or --output."
+                f"Cannot write to {self.path}: {error.strerror}. "
+                "Choose another folder with `output` or --output."
             ) from None
 
     @property

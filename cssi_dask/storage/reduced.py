@@ -50,7 +50,7 @@ def read_solver_state(store: Store) -> SolverState:
 
 
 def write_reduced(
-    path: Path, made_from: str, method: Method, state: SolverState, volume: Volume, frames: int
+    path: Path, made_from: str, method: Method, state: SolverState, volume: Volume, frames: int, **notes: Any
 ) -> None:
     setup = method.setup
     assert volume.coverage is not None
@@ -69,17 +69,18 @@ def write_reduced(
         "grid": asdict(setup.grid),
         "method": method.name,
         "frames": frames,
+        "misfit": volume.misfit,
         "iterations": state.iterations,
         "relative_residual": state.relative_residual,
     }
-    write_store(path, "reduced", made_from, variables, attributes)
+    write_store(path, "reduced", made_from, variables, attributes | notes)
 
 
 class ReducedStore(Store):
     def volume(self) -> Volume:
         incidence, _ = read_geometry(self.attributes)
         arrays = (self.read(name) for name in ("qz", "intensity", "mask", "coverage"))
-        return Volume(incidence, Grid(**self.attributes["grid"]), *arrays)
+        return Volume(incidence, Grid(**self.attributes["grid"]), *arrays, self.attributes.get("misfit"))
 
     def model(self) -> tuple[Method, Array]:
         """The method and its coefficients, which give the fitted intensity at any q."""

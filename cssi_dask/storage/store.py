@@ -4,24 +4,29 @@ Zarr reads a missing chunk as zeros and checks nothing by default. So every chun
 CRC, and a seal in the attributes covers the metadata and the name and size of every file.
 """
 
+import errno
+import filecmp
 import hashlib
+import itertools
 import json
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import LocalStore
 
 from cssi_dask.arrays import Array
 from cssi_dask.errors import DamagedStoreError, InputError
 from cssi_dask.storage.output import FORMAT_VERSION, draft_of, remove
 
 _CHUNK_BYTES = 32 * 2**20
+_GROUP = {"zarr_format": 3, "node_type": "group"}
 
 Variables = Mapping[str, tuple[Sequence[str], Array] | tuple[Sequence[str], Array, dict[str, Any]]]
 """name: (dimension names, values), and optionally attributes, as xarray takes them."""
@@ -39,7 +44,7 @@ def fingerprint(*parts: Any) -> str:
 
 
 def file_stamps(paths: Sequence[Path]) -> list[tuple[str, int, int, int]]:
-    """What changes when any of these files does, or any file in these folders, even if its date is put back."""
+    """What changes when one of these files or folders does, even if its date is put back."""
     files = (file for path in paths for file in (sorted(path.rglob("*")) if path.is_dir() else [path]))
     stats = ((file, file.stat()) for file in files if file.is_file())
     return [(str(file), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for file, stat in stats]
@@ -95,12 +100,24 @@ def publish(draft: Path, path: Path, kind: str, made_from: str, attributes: Mapp
     contents |= {"format_version": FORMAT_VERSION, "kind": kind, "made_from": made_from}
     zarr.open_group(draft, mode="r+").attrs.put(contents | {"seal": _seal(draft, contents)})
     path.parent.mkdir(parents=True, exist_ok=True)
+    # Dask may run one task twice. Either copy will do, and the first may already have readers.
+    if _same_files(draft, path):
+        shutil.rmtree(draft, ignore_errors=True)
+        return
     remove(path)
     try:
         draft.rename(path)
-    except OSError:
-        if not is_current(path, made_from):  # Dask may run one task twice; either copy will do.
+    except OSError as error:
+        if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
             raise
+
+
+def _same_files(draft: Path, path: Path) -> bool:
+    with suppress(OSError):
+        names = itertools.chain(["zarr.json"], (f.relative_to(draft) for f in draft.glob("*/*")))
+        same = all(filecmp.cmp(draft / name, path / name, shallow=False) for name in names)
+        return same and sum(1 for _ in path.rglob("*")) == sum(1 for _ in draft.rglob("*"))
+    return False
 
 
 def write_store(
@@ -136,6 +153,45 @@ def _seal(path: Path, attributes: Mapping[str, Any]) -> str:
     return fingerprint(listing, {key: value for key, value in attributes.items() if key != "seal"})
 
 
+@contextmanager
+def _reading(path: Path, what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # Each codec and parser has errors of its own.
+        lost = (None, errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EIO, errno.ESTALE)
+        if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno not in lost):
+            raise  # The fault is not in the store.
+        raise DamagedStoreError(
+            f"{path} is damaged: cannot read {what} ({error}). Run the job again to rebuild it."
+        ) from error
+
+
+class _NoGaps(LocalStore):
+    """A folder in which a file that is missing is an error, even if it went after the seal was checked."""
+
+    async def get(self, key: str, *arguments: Any, **options: Any) -> Any:
+        if (found := await super().get(key, *arguments, **options)) is None:
+            raise ValueError(f"{key} is missing")
+        return found
+
+
+def _slabs(array: zarr.Array) -> list[Any]:
+    """Indices that cover an array, one row of chunks at a time."""
+    if not array.ndim:
+        return [...]
+    return [slice(start, start + array.chunks[0]) for start in range(0, array.shape[0], array.chunks[0])]
+
+
+def check_draft(path: Path) -> None:
+    """Raise `DamagedStoreError` if any chunk that an unfinished store holds so far fails its checksum."""
+    with _reading(path, "its unfinished chunks"):
+        zarr.open_group(path, mode="r", use_consolidated=False)
+        for folder in filter(Path.is_dir, path.iterdir()):
+            array = zarr.open_array(folder, mode="r")
+            for where in _slabs(array):
+                array[where]
+
+
 class Store:
     """A published store, opened for reading. Anything missing or changed raises `DamagedStoreError`."""
 
@@ -143,40 +199,42 @@ class Store:
         self.path = path
         if not path.is_dir():
             raise DamagedStoreError(f"{path} is missing. Run the job again to make it.")
-        with self._reading("its metadata"):
-            self._group = zarr.open_group(path, mode="r", use_consolidated=False)
-            self.attributes: dict[str, Any] = dict(self._group.attrs)
+        with _reading(path, "its metadata"):
+            self._metadata = (path / "zarr.json").read_bytes()
+            described = json.loads(self._metadata)
+            self.attributes: dict[str, Any] = described.pop("attributes")
             version = self.attributes["format_version"]
-            if self.attributes["seal"] != _seal(path, self.attributes):
+            is_group = {key: value for key, value in described.items() if value} == _GROUP
+            if not is_group or self.attributes["seal"] != _seal(path, self.attributes):
                 raise ValueError("a file is missing, or has changed since it was written")
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{path} has format version {version}, from a later cssi-dask. Upgrade to open it."
             )
 
-    @contextmanager
-    def _reading(self, what: str) -> Iterator[None]:
-        try:
-            yield
-        except (MemoryError, PermissionError):
-            raise
-        except Exception as error:  # Each codec and parser has errors of its own.
-            raise DamagedStoreError(
-                f"{self.path} is damaged: cannot read {what} ({error}). Run the job again to rebuild it."
-            ) from error
-
     def names(self) -> list[str]:
-        return sorted(entry.name for entry in self.path.iterdir() if entry.is_dir())
+        with _reading(self.path, "its arrays"):
+            return sorted(entry.name for entry in self.path.iterdir() if entry.is_dir())
 
     def array(self, name: str) -> zarr.Array:
         """For its shape, type and chunks; values are taken with `read`."""
-        with self._reading(name):
-            return zarr.open_array(self.path / name, mode="r")
+        with _reading(self.path, name):
+            return zarr.open_array(_NoGaps(self.path / name, read_only=True), mode="r", zarr_format=3)
 
     def read(self, name: str, where: Any = ...) -> Array:
         array = self.array(name)
-        with self._reading(name):
-            return np.asarray(array[where])
+        with _reading(self.path, name):
+            values = np.asarray(array[where])
+            # Or one checkpoint's arrays might be paired with the step count of another.
+            if (self.path / "zarr.json").read_bytes() != self._metadata:
+                raise ValueError("the store was replaced while it was being read")
+        return values
+
+    def check(self) -> None:
+        """Read every chunk, and so test its checksum."""
+        for name in self.names():
+            for where in _slabs(self.array(name)):
+                self.read(name, where)
 
 
 def current(path: Path, made_from: str) -> Store | None:

@@ -3,7 +3,8 @@ from pathlib import Path
 import pytest
 
 from cssi_dask.errors import InputError
-from cssi_dask.job.table import MAX_TOML_BYTES, AnchoredPath, Table, read_toml, validate
+from cssi_dask.job.table import AnchoredPath, Table, read_toml, validate
+from cssi_dask.limits import MAX_JOB_FILE_BYTES
 
 
 class Steps(Table):
@@ -80,7 +81,7 @@ def test_all_faults_come_in_one_error():
         validate(Document, {}, "job.toml")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_any_editor_saves_the_same_settings(tmp_path, encoding, newline):
     path = tmp_path / "a.toml"
@@ -90,8 +91,8 @@ def test_any_editor_saves_the_same_settings(tmp_path, encoding, newline):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"a = \n", "line 1"), (b'a = 1\nb = "\xb5m"', "line 2"), (b"#" * (MAX_TOML_BYTES + 1), "larger than")],
-    ids=["syntax", "code page", "size"],
+    [(b"a = \n", "line 1"), (b"#" * (MAX_JOB_FILE_BYTES + 1), "the limit")],
+    ids=["syntax", "size"],
 )
 def test_unreadable_settings_are_refused(tmp_path, content, message):
     (tmp_path / "a.toml").write_bytes(content)

@@ -1,0 +1,54 @@
+"""The ways in which a worker can be unfit for a job, each with its cure."""
+
+import os
+import pkgutil
+from pathlib import Path
+
+from distributed import Client
+
+from cssi_dask import __version__
+from cssi_dask.errors import InputError
+
+#: A worker before its first task: Python, Dask, NumPy, numba and Zarr.
+WORKER_BASE_BYTES = 400 * 10**6
+SMALLER_JOB = "lower reconstruction.grid_refinement, tighten the specimen's bounds, or crop the detector"
+
+
+def gigabytes(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB"
+
+
+def require_version(worker: str, found: str | None, wanted: str) -> None:
+    if found != wanted:
+        has = f"runs cssi-dask {found}" if found else "cannot import cssi-dask"
+        raise InputError(
+            f"The worker at {worker} {has}, and the driver runs {wanted}. Install {wanted} there."
+        )
+
+
+def require_memory(worker: str, limit_bytes: int | None, task_bytes: int) -> None:
+    if limit_bytes and limit_bytes < (need := WORKER_BASE_BYTES + task_bytes):
+        raise InputError(
+            f"The job's largest task needs {gigabytes(need)}, and the worker at {worker} has "
+            f"{gigabytes(limit_bytes)}. Give each worker more memory, or {SMALLER_JOB}."
+        )
+
+
+def cannot_see(worker: str, path: Path) -> InputError:
+    return InputError(
+        f"{worker} cannot see {path}. The output folder and the data must be on a file system that every "
+        "worker has, under the same path. Move them, or mount it there."
+    )
+
+
+def check_workers(client: Client, task_bytes: int, paths: list[Path]) -> None:
+    """Refuse a cluster whose present workers cannot do the job. What they run needs only Python itself."""
+    for worker, found in client.run(pkgutil.resolve_name, "cssi_dask:__version__", on_error="return").items():
+        if not isinstance(found, OSError):  # It has just left.
+            require_version(worker, found if isinstance(found, str) else None, __version__)
+    for worker, about in client.scheduler_info(n_workers=-1)["workers"].items():
+        require_memory(worker, about["memory_limit"], task_bytes)
+    for path in paths:
+        for worker, seen in client.run(os.path.exists, str(path), on_error="return").items():
+            if seen is False:
+                raise cannot_see(f"The worker at {worker}", path)
