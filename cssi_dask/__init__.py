@@ -11,6 +11,7 @@ from cssi_dask.errors import CssiError, DamagedStoreError, InputError, JobCancel
 if TYPE_CHECKING:
     from cssi_dask.job.job import Job as Job
     from cssi_dask.job.job import load_job as load_job
+    from cssi_dask.pipeline.drafting import init as init
     from cssi_dask.pipeline.resampling import filtered_frames as filtered_frames
     from cssi_dask.pipeline.resampling import resample as resample
     from cssi_dask.pipeline.resampling import write_filtered_frames as write_filtered_frames
@@ -34,6 +35,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Job": "job.job",
     "load_job": "job.job",
+    "init": "pipeline.drafting",
     "filtered_frames": "pipeline.resampling",
     "write_filtered_frames": "pipeline.resampling",
     "resample": "pipeline.resampling",

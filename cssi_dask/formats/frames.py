@@ -2,8 +2,10 @@
 
 import functools
 import importlib
+import itertools
+from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,7 @@ from cssi_dask.formats.stack import (
     Stack,
     Window,
     check_frame_count,
+    consecutive,
     cut_short,
     frames_named,
     listed,
@@ -61,7 +64,7 @@ class FrameSource:
     @property
     def count(self) -> int:
         """The number of frames, absent ones included."""
-        return sum(run.count or 0 for run in self.runs)
+        return self._starts[-1]
 
     @property
     def stacks(self) -> list[Stack]:
@@ -107,14 +110,25 @@ class FrameSource:
 
     def part(self, start: int, stop: int) -> "FrameSource":
         """Frames `start` to `stop` alone, numbered from 0: all that a task needs to carry."""
+        return self.select(range(start, min(stop, self._starts[-1])))
+
+    def select(self, numbers: Iterable[int]) -> "FrameSource":
+        """As `part`, for any frames."""
         runs: list[Run] = []
-        for first, run in placed(self.runs):
-            low, high = max(start - first, 0), min(stop - first, run.count or 0)
-            if low < high:
-                runs.append(
-                    run.sliced(low, high) if isinstance(run, Stack) else replace(run, count=high - low)
-                )
+        for block in consecutive(map(int, numbers)):
+            start, stop = block[0], block[-1] + 1
+            for index in range(bisect_right(self._starts, start) - 1, bisect_left(self._starts, stop)):
+                run, first = self.runs[index], self._starts[index]
+                low, high = max(start - first, 0), min(stop - first, run.count or 0)
+                if low < high:
+                    runs.append(
+                        run.sliced(low, high) if isinstance(run, Stack) else replace(run, count=high - low)
+                    )
         return FrameSource(self.name, tuple(runs), self.shape, self.dtype)
+
+    @functools.cached_property
+    def _starts(self) -> list[int]:
+        return [0, *itertools.accumulate(run.count or 0 for run in self.runs)]
 
     def read(self, start: int, stop: int, window: Window = WHOLE) -> tuple[Array, Mask]:
         """data[frame, row, column] in the files' own type, and which of its pixels are flagged."""

@@ -53,6 +53,8 @@ def dataset_runs(files: Files, dataset: Any, channel: int | None, nesting: int =
             f"{array_name(path, dataset.name)} keeps its values in a raw file, {dataset.external[0][0]}, "
             "whose state cannot be checked. Repack it: h5repack -l CONTI IN OUT."
         )
+    if dataset.chunks and dataset.ndim > 2:
+        stack = replace(stack, chunk_frames=dataset.chunks[0])
     reason = f"{array_name(path, dataset.name)} declares them, but they were never written."
     return split_by_presence(stack, _written(dataset, stack), reason)
 

@@ -42,12 +42,12 @@ def read_per_frame(log: Logged, source: FrameSource, kind: Kind | None, what: st
     if log.file is None:
         return _from_own_files(log, source, kind)
     path, inside = split_spec(log.file)
-    if not inside and not log.dataset and _is_text(path):
+    if not inside and not log.dataset and is_text(path):
         table = read_table(path, log)
-        readings = _from_table(table, path, log, kind)
+        readings = from_table(table, path, log, kind)
         if log.id_column is not None:
-            return replace(readings, values=_by_id(readings.values, table, log.id_column, source))
-        _require_order(table, source)
+            return replace(readings, values=by_id(readings.values, table, log.id_column, source))
+        require_order(table, source)
     else:
         readings = read_log(log, kind)
         if len(readings.values) == source.count and readings.files[:1] == (source.origins[0][0],):
@@ -59,8 +59,8 @@ def read_log(log: Logged, kind: Kind | None) -> Readings:
     """Every value in `log.file`, in the order in which it has them."""
     pattern, inside = split_spec(log.file or "")
     inside = inside or log.dataset or ""
-    if not inside and _is_text(pattern):
-        return _from_table(read_table(pattern, log), pattern, log, kind)
+    if not inside and is_text(pattern):
+        return from_table(read_table(pattern, log), pattern, log, kind)
     inside = inside or (log.column if isinstance(log.column, str) else "")
     parts = [read_array(path, inside, log.unit, kind) for path in list_files(pattern) or [pattern]]
     return _joined(parts, array_name(pattern, inside))
@@ -137,7 +137,8 @@ def _is_packed(path: Path) -> bool:
         return is_compressed(path)
 
 
-def _is_text(path: Path) -> bool:
+def is_text(path: Path) -> bool:
+    """Whether a log is a table, and not a file of arrays or a pattern for several."""
     if not path.exists():
         return not list_files(path)
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
@@ -145,7 +146,8 @@ def _is_text(path: Path) -> bool:
     return format_of(path) not in ("hdf5", "numpy", "zarr")
 
 
-def _from_table(table: Table, path: Path, log: Logged, kind: Kind | None) -> Readings:
+def from_table(table: Table, path: Path, log: Logged, kind: Kind | None) -> Readings:
+    """The column that `log` names, in the order of the rows."""
     index = table.index(log.column)
     values, stated = table.numbers(index, log.decimal)
     name = f"column {table.headings[index]!r} of {table.name}"
@@ -209,7 +211,7 @@ def read_own_file(path: Path, log: Logged, kind: Kind | None) -> Readings:
     return _converted(Readings(values, name, (path,)), stated, log.unit, kind)
 
 
-def _by_id(values: Array, table: Table, column: str | int, source: FrameSource) -> Array:
+def by_id(values: Array, table: Table, column: str | int, source: FrameSource) -> Array:
     """Match rows to frames by the number, or the file name, in another column."""
     index = table.index(column)
     cells = table.cells(index)
@@ -231,13 +233,14 @@ def _by_id(values: Array, table: Table, column: str | int, source: FrameSource) 
         rows[key] = value
     if lacking := [n for n, key in enumerate(wanted) if key not in rows and source.present[n]][:1000]:
         raise IncompleteFileError(
-            f"{table.name} has no row whose {table.headings[index]!r} is {listed(wanted[n] for n in lacking)} "
+            f"{table.name} has no row whose {table.headings[index]!r} is "
+            f"{listed(wanted[n] for n in lacking)} "
             f"({frames_named(lacking)}). Add the rows, or remove `id_column` to go by order."
         )
     return np.array([rows.get(key, np.nan) for key in wanted])
 
 
-def _require_order(table: Table, source: FrameSource) -> None:
+def require_order(table: Table, source: FrameSource) -> None:
     """A table that was sorted by something else, or lists other frames, would give each another's angle."""
     numbering = source.numbering or Numbering.plain(source.count)
     for index, heading in enumerate(table.headings):

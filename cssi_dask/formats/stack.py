@@ -33,6 +33,7 @@ class Stack:
     inside: str = ""  # the array's name, in a file that can hold several
     first: int = 0
     channel: int | None = None  # of an array[frame, channel, row, column]
+    chunk_frames: int = 1  # how many frames the file compresses together
     cutoff: float | None = None  # values from here up are not counts
     dummy: float | None = None  # the value that the header reserves for flagged pixels
     pixel_mask: "Stack | None" = None  # the detector's own, as NeXus defines it: one image, or one a frame
@@ -153,14 +154,20 @@ def listed(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
+def spans(numbers: Sequence[int]) -> str:
+    """Ascending whole numbers for a message, as "2, 6-9"."""
+    return listed(f"{run[0]}-{run[-1]}" if len(run) > 1 else run[0] for run in consecutive(numbers))
+
+
 def frames_named(numbers: Sequence[int]) -> str:
-    """Ascending frame numbers for a message, as "frames 2, 6-9"."""
-    runs = (
-        [number for _, number in run]
-        for _, run in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
-    )
-    spans = listed(f"{run[0]}-{run[-1]}" if len(run) > 1 else run[0] for run in runs)
-    return f"frames {spans}" if len(numbers) > 1 else f"frame {spans}"
+    """Ascending frame numbers for a message."""
+    return f"frames {spans(numbers)}" if len(numbers) > 1 else f"frame {spans(numbers)}"
+
+
+def consecutive(numbers: Iterable[int]) -> Iterator[list[int]]:
+    """The runs of numbers that follow one another."""
+    for _, run in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
+        yield [number for _, number in run]
 
 
 @contextmanager

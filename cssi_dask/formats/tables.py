@@ -17,6 +17,7 @@ _DELIMITERS = ("\t", ";", ",", "|", "  ", " ", "")  # two spaces stand for two o
 _MAX_TITLE_LINES = 2000
 _MAX_LINE_LENGTH = 100_000
 _COMMENT = ("#", "%", "!", "//")
+_QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"(?:[^"]++|"")*+"(?![^,;\t\n])')
 _BRACKETED_UNIT = re.compile(r"(.+?)[(\[{]([^()\[\]{}]*)[)\]}]")
 _TRAILING_UNIT = re.compile(r"(.+?)(?:\s+in\s+|[\s_/,-]+|(?=°))([^\s_/,-]+)")
 
@@ -66,13 +67,13 @@ class Table:
             delimiter=self.delimiter,
             decimal=decimal,
         )
-        below = self.units[index].strip("()[]{} ") if index < len(self.units) else ""
+        below = self.units[index].strip("()[]{} -") if index < len(self.units) else ""
         return values, unit or below or split_unit(self.headings[index])[1]
 
 
 def parse_table(text: str, name: str, column: str | int | None) -> Table:
     """Find the table that has `column`, under any title rows, whatever separates its cells."""
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"\xa0')]
+    lines = [(number, line) for number, line in _lines(text) if line.strip(' \t,;|"\xa0')]
     if long := next((number for number, line in lines if len(line) > _MAX_LINE_LENGTH), None):
         raise InputError(f"{name}, line {long}, is too long for a table. Put one frame on each line.")
     start = _find_heading(lines, column) if isinstance(column, str) else None
@@ -117,6 +118,14 @@ def matching(headings: Sequence[str], column: str) -> list[int]:
     return next(
         filter(None, ([n for n, heading in enumerate(headings) if test(heading)] for test in tests)), []
     )
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines. A line break within a quoted cell does not end one."""
+    number = 1
+    for line in _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\v"), text).split("\n"):
+        yield number, line.replace("\v", " ")
+        number += 1 + line.count("\v")
 
 
 def _plain(heading: str) -> str:

@@ -50,7 +50,7 @@ def inspect(path: Path, inside: str, channel: int | None) -> list[Run]:
             else:
                 whole[frames] = False
         links = tuple(entry for entry in (path / inside, *entries) if entry.is_symlink())
-    stack = replace(stack, via=links)
+    stack = replace(stack, via=links, chunk_frames=array.chunks[0] if array.ndim > 2 else 1)
     if (present & ~whole).any():
         note = (
             f"{name} lacks chunks in {(present & ~whole).sum()} frames; their pixels are masked there. "

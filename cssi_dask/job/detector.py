@@ -1,63 +1,84 @@
 """The `[detector]` table. A series may override any of its keys in `[series.detector]`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import AfterValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
-from cssi_dask.errors import InputError
+from cssi_dask.job.logged import DataName, FromMetadata
 from cssi_dask.job.table import AnchoredPath, Table
-from cssi_dask.physics.detector import Detector, IndexDirection
+from cssi_dask.physics.detector import IndexDirection
+
+
+def _check_span(span: tuple[int, int]) -> tuple[int, int]:
+    if span[0] >= span[1]:
+        raise ValueError(
+            f"write [start, stop], with the stop left out: [{span[0]}, {span[0] + 1}] is one line"
+        )
+    return span
+
 
 _Pixels = Annotated[float, Field(ge=-1e7, le=1e7)]
+_Span = Annotated[tuple[NonNegativeInt, NonNegativeInt], AfterValidator(_check_span)]
+
+
+class Rectangle(Table):
+    """Rows and columns of the frames as saved, each [start, stop) as in Python. One left out means all."""
+
+    rows: _Span | None = None
+    columns: _Span | None = None
+
+    @property
+    def window(self) -> tuple[slice, slice]:
+        return slice(*self.rows or (None,)), slice(*self.columns or (None,))
 
 
 class MaskTable(Table):
-    file: AnchoredPath
+    file: DataName
     bad: Literal["nonzero", "zero"]
+
+
+class FlatFieldTable(Table):
+    """A flood image divides the frames; a table of correction factors multiplies them."""
+
+    file: DataName
+    operation: Literal["divide", "multiply"]
+
+
+class DarkTable(Table):
+    """Frames whose mean is subtracted. `exposure_s` is that of one of them."""
+
+    frames: DataName
+    exposure_s: PositiveFloat | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"frames": value} if isinstance(value, str) else value
 
 
 class DetectorTable(Table):
     """Any key may be left to the series, so what is required is checked once the two are merged."""
 
-    distance_mm: PositiveFloat | None = None
-    pixel_size_um: PositiveFloat | tuple[PositiveFloat, PositiveFloat] | None = None
-    center_px: tuple[_Pixels, _Pixels] | None = None
+    distance_mm: PositiveFloat | FromMetadata | None = None
+    pixel_size_um: PositiveFloat | tuple[PositiveFloat, PositiveFloat] | FromMetadata | None = None
+    center_px: tuple[_Pixels, _Pixels] | FromMetadata | None = None
+    poni: AnchoredPath | None = None
     center_on: Literal["direct_beam", "horizon"] = "direct_beam"
-    up: IndexDirection | None = None
+    up: Literal[IndexDirection, FromMetadata] | None = None
     right: IndexDirection | None = None
     shape: tuple[PositiveInt, PositiveInt] | None = None
     mask: MaskTable | None = None
+    mask_rectangles: Annotated[tuple[Rectangle, ...], Field(max_length=10_000)] = ()
+    saturation_counts: PositiveFloat | None = None
+    negative_values: Literal["auto", "flags", "data"] = "auto"
+    dark: DarkTable | None = None
+    flat_field: FlatFieldTable | None = None
+    crop: Literal["auto", "none"] | Rectangle = "auto"
+    bin: Literal["auto"] | PositiveInt | tuple[PositiveInt, PositiveInt] = "auto"
 
     def overridden(self, other: "DetectorTable | None") -> "DetectorTable":
         return (
             self.model_copy(update={key: getattr(other, key) for key in other.model_fields_set})
             if other
             else self
-        )
-
-    def detector(self, shape: tuple[int, int], incident_angle_deg: float) -> Detector:
-        """Where the pixels of frames of this shape lie."""
-        size = self.pixel_size_um
-        if not (self.distance_mm and size and self.center_px and self.up and self.right):
-            required = ("distance_mm", "pixel_size_um", "center_px", "up", "right")
-            missing = [f"detector.{key}" for key in required if getattr(self, key) is None]
-            why = "" if self.up and self.right else " A wrong guess of up or right would mirror the specimen."
-            raise InputError(
-                f"{' and '.join(missing)} must be given in [detector] or [series.detector].{why}"
-            )
-        if self.up[1:] == self.right[1:]:
-            raise InputError(
-                f'detector.up = "{self.up}" and detector.right = "{self.right}" name the same axis. '
-                "One must be along rows and the other along columns."
-            )
-        if self.shape not in (None, shape):
-            raise InputError(f"detector.shape is {self.shape}, but the frames are {shape}. Remove the key.")
-        return Detector.facing(
-            shape=shape,
-            distance_mm=self.distance_mm,
-            pixel_size_um=size if isinstance(size, tuple) else (size, size),
-            center_px=self.center_px,
-            up=self.up,
-            right=self.right,
-            dip_deg=incident_angle_deg if self.center_on == "direct_beam" else 0.0,
         )

@@ -1,14 +1,24 @@
 """Where to find one number for each frame: a rotation angle, an exposure time or a monitor's count."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from cssi_dask.job.table import Table, folder_of
 
+#: In place of a value: take it from the frames' own files, or refuse.
+FromMetadata = Literal["metadata"]
+FROM_METADATA: FromMetadata = "metadata"
+
 #: A file, a pattern or "file::array", written relative to the job file and held as an absolute one.
-DataName = Annotated[str, AfterValidator(lambda name, info: _anchored(name, folder_of(info)))]
+DataName = Annotated[
+    str,
+    Field(min_length=1),
+    BeforeValidator(lambda name: str(name) if isinstance(name, Path) else name),
+    AfterValidator(lambda name, info: anchored(name, folder_of(info))),
+]
 
 
 class Logged(Table):
@@ -27,7 +37,7 @@ class Logged(Table):
     @model_validator(mode="before")
     @classmethod
     def _from_name(cls, value: Any) -> Any:
-        return {"file": value} if isinstance(value, str) else value
+        return {"file": value} if isinstance(value, str | Path) else value
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -38,8 +48,7 @@ class Logged(Table):
         return self
 
 
-def _anchored(name: str, folder: Path) -> str:
-    if not name.strip():
-        raise ValueError("name a file")
+def anchored(name: str, folder: Path) -> str:
+    """A data name as an absolute one."""
     file, separator, inside = name.partition("::")
-    return f"{folder / Path(file).expanduser()}{separator}{inside}"
+    return f"{folder / os.path.expanduser(file)}{separator}{inside}"  # noqa: PTH111  (Path's raises on ~nobody)

@@ -1,16 +1,18 @@
 """The `[beam]`, `[substrate]` and `[specimen]` tables."""
 
+import math
 from typing import Annotated, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
+from cssi_dask.job.logged import FROM_METADATA, FromMetadata
 from cssi_dask.job.table import Table
 from cssi_dask.physics.substrate import HC_KEV_NM, Substrate
 
 
 class BeamTable(Table):
-    wavelength_nm: Annotated[float, Field(ge=1e-3, le=100)] | None = None
-    energy_kev: Annotated[float, Field(ge=0.01, le=1000)] | None = None
+    wavelength_nm: Annotated[float, Field(ge=1e-3, le=100)] | FromMetadata | None = None
+    energy_kev: Annotated[float, Field(ge=0.01, le=1000)] | FromMetadata | None = None
 
     @model_validator(mode="after")
     def _check_one_given(self) -> Self:
@@ -18,9 +20,13 @@ class BeamTable(Table):
             raise ValueError("give either wavelength_nm or energy_kev")
         return self
 
+    @property
+    def from_metadata(self) -> bool:
+        return FROM_METADATA in (self.wavelength_nm, self.energy_kev)
+
     def wavelength(self) -> float:
         """In nm, whichever way it was given."""
-        return HC_KEV_NM / self.energy_kev if self.energy_kev else float(self.wavelength_nm or 0)
+        return HC_KEV_NM / float(self.energy_kev) if self.energy_kev else float(self.wavelength_nm or 0)
 
 
 class SubstrateTable(Table):
@@ -47,3 +53,10 @@ class SpecimenTable(Table):
 
     diameter_nm: PositiveFloat
     height_nm: PositiveFloat
+    resolution_nm: PositiveFloat | tuple[PositiveFloat, PositiveFloat] | None = None
+
+    def q_limits(self) -> tuple[float, float]:
+        """The largest q_par and q_z to use. `resolution_nm` is half a period, in plane and in height."""
+        wanted = self.resolution_nm
+        in_plane, in_height = wanted if isinstance(wanted, tuple) else (wanted, wanted)
+        return (0.5 / in_plane, 0.5 / in_height) if in_plane and in_height else (math.inf, math.inf)

@@ -29,12 +29,12 @@ def findings(experiment: "Experiment") -> list[Finding]:
 
 def glimpse(series: Series) -> Array:
     """The mean of a few frames from across a measured series; NaN where none of them has data."""
-    assert series.source is not None
-    shape, present = series.header.detector.shape, np.flatnonzero(series.source.present)
-    count = int(np.clip(_GLIMPSED_PIXELS // (shape[0] * shape[1]), 1, _GLIMPSED_FRAMES))
+    shape, frames = series.header.detector.shape, len(series.header.rotation_deg)
+    pixels = shape[0] * shape[1] * series.header.bin_size
+    count = int(np.clip(_GLIMPSED_PIXELS // pixels, 1, _GLIMPSED_FRAMES))
     total, seen = np.zeros(shape), np.zeros(shape, np.uint8)
-    for index in np.unique(present[(2 * np.arange(count) + 1) * len(present) // (2 * count)]):
-        data, flagged = series.source.read(index, index + 1)
-        total += np.where(flagged[0], 0, data[0])
-        seen += ~flagged[0]
+    for index in np.unique((2 * np.arange(count) + 1) * frames // (2 * count)):
+        frame = series.read(index)
+        total += np.nan_to_num(frame)
+        seen += np.isfinite(frame)
     return np.divide(total, seen, out=np.full(shape, np.nan), where=seen > 0)

@@ -1,22 +1,26 @@
 """From a job to the experiment that it describes, refusing what cannot work before any heavy step."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cssi_dask.errors import InputError
 from cssi_dask.job.job import Job
-from cssi_dask.limits import MAX_GRID_VOXELS
-from cssi_dask.physics.dwba import Incidence
-from cssi_dask.physics.findings import judge
 from cssi_dask.physics.grid import Grid
 from cssi_dask.physics.scan import Scan
-from cssi_dask.pipeline.sources import Series, open_series
+from cssi_dask.pipeline.checking import findings
+from cssi_dask.pipeline.geometry import check_grid_size, with_metadata
+from cssi_dask.pipeline.sources import Series, open_series, open_source
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A job with its files opened and its geometry worked out. `grid` is the unrefined one."""
+    """A job with its files opened and its geometry worked out. `grid` is the unrefined one.
+
+    `job` has the values from the frames' files wherever the job file says "metadata".
+    """
 
     job: Job
     series: tuple[Series, ...]
@@ -28,24 +32,36 @@ class Experiment:
 
     def warnings(self) -> list[str]:
         """What is doubtful about the files or the geometry."""
-        findings = judge(self.scans(), self.job.specimen.diameter_nm, self.job.specimen.height_nm)
-        about_files = [warning for series in self.series for warning in series.warnings]
-        return about_files + [str(finding) for finding in findings if finding.level == "warning"]
+        return [str(finding) for finding in findings(self) if finding.level == "warning"]
 
 
 def prepare(job: Job) -> Experiment:
-    """Reads headers, masks and a frame or so, and writes nothing."""
-    wavelength_nm = job.beam.wavelength()
-    substrate = job.substrate.substrate(wavelength_nm)
-    opened = []
+    """Reads headers, masks, calibrations and the first few frames, and writes nothing."""
+    sources = []
     for number, table in enumerate(job.series):
-        try:
-            opened.append(
-                open_series(job, number, Incidence(wavelength_nm, substrate, table.incident_angle_deg))
-            )
-        except InputError as error:
-            raise type(error)(f"series[{number}]: {error}") from None
+        with _naming(number):
+            sources.append(open_source(table))
+    job, contradictions = with_metadata(job, sources)
+    job.incidence(0)  # A fault of the substrate belongs to no series.
+    opened: list[Series] = []
+    for number, (table, source) in enumerate(zip(job.series, sources, strict=True)):
+        first = job.series[0]
+        same_units = opened and (bool(table.monitor), table.monitor_reads) == (
+            bool(first.monitor),
+            first.monitor_reads,
+        )
+        with _naming(number):
+            series = open_series(job, number, source, opened[0].unit_flux if same_units else None)
+        opened.append(replace(series, warnings=(*contradictions[number], *series.warnings)))
     return Experiment(job, tuple(opened), _grid(job, opened))
+
+
+@contextmanager
+def _naming(number: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"series[{number}]: {error}") from None
 
 
 def _grid(job: Job, opened: list[Series]) -> Grid:
@@ -53,15 +69,8 @@ def _grid(job: Job, opened: list[Series]) -> Grid:
     for header in (series.header for series in opened):
         qx, qy, qz = (q[header.usable] for q in header.detector.q(header.incidence))
         q_par_max, qz_max = max(q_par_max, float(np.hypot(qx, qy).max())), max(qz_max, float(qz.max()))
-    bounds, refinement = job.specimen, job.reconstruction.grid_refinement
-    width = (2 * q_par_max * bounds.diameter_nm + 1) * refinement
-    layers = (2 * qz_max * bounds.height_nm + 1) * refinement
-    if width * width * layers > MAX_GRID_VOXELS:
-        raise InputError(
-            f"The grid would have {width:.0f} x {width:.0f} x {layers:.0f} voxels, over the limit of "
-            f"{MAX_GRID_VOXELS:,}. Check specimen.diameter_nm, specimen.height_nm and the detector's "
-            "distance and pixel size, and their units; or crop the frames."
-        )
+    check_grid_size(job, q_par_max, qz_max)
+    bounds = job.specimen
     grid = Grid.covering(bounds.diameter_nm, bounds.height_nm, q_par_max, qz_max)
     for number, series in enumerate(opened):
         if not len(grid.staggered_qz(series.header.incidence)):

@@ -59,6 +59,7 @@ SPELLINGS = {
     "decimal commas": _text(["sep=;", "Nr.;Phi/deg;Zähler;"], _german, tail=";;;\nSumme;;12;\n"),
     "titles": _text(["phi scan of sample 7,,", "phi,0.0,", "motor,phi,", ",,", "n,phi,i0", ""], _commas),
     "case and spaces": _text([' n , " PHI_deg " ,i0'], lambda n, angle: f'{n} , "{angle}" ,1\n'),
+    "notes with line breaks": _text(["note,phi", "-,-"], lambda n, angle: f'"ok,\n""{n}""",{angle}'),
     "row of units": _text(
         ["n,phi,i0", ",mrad,counts"], lambda n, a: f"{n},{1e3 * np.radians(float(a)):.17g},1"
     ),

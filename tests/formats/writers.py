@@ -140,7 +140,7 @@ def tiff_series(folder, frames, description=lambda number: None):
 def cbf_series(folder, frames, header=lambda number: "# Exposure_time 1.0 s"):
     for number, frame in enumerate(frames):
         contents = {"_array_data.header_convention": "SLS_1.0", "_array_data.header_contents": header(number)}
-        fabio.cbfimage.CbfImage(frame, contents).write(str(folder / f"scan_00001_{number:05}.cbf"))
+        fabio.cbfimage.CbfImage(frame.copy(), contents).write(str(folder / f"scan_00001_{number:05}.cbf"))
     return f"{folder}/scan_*.cbf"
 
 
