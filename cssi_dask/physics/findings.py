@@ -207,7 +207,7 @@ def _rotation(scan: Scan, diameter_nm: float) -> Iterator[Finding]:
             + (" If the angles are in radians, convert them to degrees." if 2 < span <= 2 * math.pi else ""),
         )
 
-    cure = f"Step by {fine:.3g} deg or less, or crop the detector to where the signal ends."
+    cure = f"Step by {fine:.3g} deg or less, or ask for less with specimen.resolution_nm."
     if step > fine * _SLACK:
         # Up to twice the limit, every voxel still lies within half a Nyquist length of a frame.
         holes = step > 2 * fine

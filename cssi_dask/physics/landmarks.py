@@ -1,63 +1,103 @@
 """Whether the light in a frame lies where its geometry puts it. A wrong centre or `up` moves it."""
 
-import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from cssi_dask.arrays import Array
+from cssi_dask.arrays import Array, Mask
+from cssi_dask.physics.binning import Region
+from cssi_dask.physics.detector import Detector
+from cssi_dask.physics.dwba import Incidence
 from cssi_dask.physics.findings import Finding
-from cssi_dask.physics.scan import Scan
 
-_MAX_PIXELS_A_SIDE = 1500
 _LEAST_PIXELS = 50
+_CURE = "Check detector.up, detector.center_px (row, column), detector.center_on and the incident angle."
 
 
-def misplaced(scan: Scan, frame: Array, diameter_nm: float) -> list[Finding]:
-    """Warnings about `frame[row, column]`, best a mean of several, which is NaN where it has no data.
+@dataclass(frozen=True, eq=False)
+class Glimpse:
+    """A whole frame as it was saved, averaged over `blocks`, with NaN where it is masked.
 
-    Only plain faults are found. A small error of the centre shows in the picture that `cssi check` draws.
+    `detector` is that of the saved pixels, and `used` the part of them that the job keeps.
     """
-    every = slice(None, None, math.ceil(max(frame.shape) / _MAX_PIXELS_A_SIDE))
-    incidence, detector = scan.incidence, scan.detector.cropped(every, every)
-    qx, _, qz = detector.q(incidence)
-    # Square roots keep a hot pixel or the direct beam from deciding the matter.
-    light = np.sqrt(np.maximum(frame[every, every], 0))
-    known = np.isfinite(light)
-    usable = known if scan.usable is None else known & scan.usable[every, every]
-    rise = qz - incidence.qz_horizon
-    band = min(-rise.min(), rise.max(), 3 * incidence.qz_horizon)
-    clear = np.hypot(qx, qz) > incidence.qz_horizon  # Of the direct beam and its halo.
-    above = light[usable & (rise > 0) & (rise < band)]
-    below = light[known & clear & (rise < 0) & (rise > -band)]
-    if min(above.size, below.size) >= _LEAST_PIXELS and below.mean() > 1.5 * above.mean():
-        return [
-            Finding(
-                "warning",
-                "horizon",
-                "The frames are brighter under the horizon, in the substrate's shadow, than above it.",
-                "Check detector.up, detector.center_px, detector.center_on and the incident angle.",
-            )
-        ]
 
-    # The specular rod is the brightest upright stripe, if no beamstop hides it.
-    width = max(
-        1 / diameter_nm, 2 * float(max(np.abs(np.diff(qx, axis=axis)).max(initial=0) for axis in (0, 1)))
+    incidence: Incidence
+    detector: Detector
+    blocks: Region
+    frame: Array
+    used: tuple[slice, slice]
+
+    def centres(self) -> tuple[Array, Array]:
+        """The saved frame's row and column at the middle of each block."""
+        rows, columns = (
+            np.arange(count) * width + (width - 1) / 2
+            for count, width in zip(self.blocks.shape, self.blocks.bins, strict=True)
+        )
+        return rows, columns
+
+
+def misplaced(glimpse: Glimpse, diameter_nm: float) -> Finding | None:
+    """Only plain faults are found. A small error of the centre shows in the picture of `cssi check`."""
+    incidence, detector = glimpse.incidence, glimpse.blocks.of(glimpse.detector)
+    qx, _, qz = detector.q(incidence)
+    light = np.sqrt(np.maximum(glimpse.frame, 0))  # So that a few bright pixels do not decide the matter.
+    rows, columns = (
+        (at >= part.start) & (at < part.stop)
+        for at, part in zip(glimpse.centres(), glimpse.used, strict=True)
     )
+    usable = np.isfinite(light) & rows[:, None] & columns & (qz > incidence.qz_horizon)
+    if fault := _horizon(light, usable, qx, qz, incidence):
+        return fault
+    if offset := _rod_offset(light, usable, qx, diameter_nm):
+        offset_mm = offset * incidence.wavelength_nm * detector.distance_mm
+        return Finding(
+            "warning",
+            "centre",
+            f"The brightest stripe lies {offset_mm:.2g} mm beside the stated specular rod.",
+            "Check detector.center_px (row, column) and detector.up. If a beamstop hides the rod, mask it.",
+        )
+    return None
+
+
+def _horizon(light: Array, usable: Mask, qx: Array, qz: Array, incidence: Incidence) -> Finding | None:
+    rise = qz - incidence.qz_horizon
+    critical = np.sqrt(2 * incidence.substrate.delta) / incidence.wavelength_nm
+    band = 3 * max(incidence.qz_horizon, critical)
+
+    def level(where: Mask) -> float:
+        """The mean, with the brightest fifth held down: under the horizon no mask has removed flags."""
+        values = light[where]
+        return (
+            float(np.minimum(values, np.quantile(values, 0.8)).mean())
+            if where.sum() >= _LEAST_PIXELS
+            else np.nan
+        )
+
+    clear = np.hypot(qx, qz) > incidence.qz_horizon  # Of the direct beam and its halo.
+    above = level(usable & (rise < band))
+    if above > 0 and level(np.isfinite(light) & clear & (rise < 0) & (rise > -band)) > 1.5 * above:
+        text = "The frames are brighter under the horizon, in the substrate's shadow, than above it."
+        return Finding("warning", "horizon", text, _CURE)
+    # Light leaves at half the critical angle with about half the amplitude that it has at that angle.
+    low, high = (
+        light[usable & (rise > a) & (rise < b)]
+        for a, b in ((0.3 * critical, 0.7 * critical), (critical, band))
+    )
+    if min(low.size, high.size) >= _LEAST_PIXELS and low.mean() < 0.02 * high.mean():
+        text = "The frames are dark just above the stated horizon, so the true one lies higher."
+        return Finding("warning", "horizon", text, f"{_CURE} If something shades those rows, mask them.")
+    return None
+
+
+def _rod_offset(light: Array, usable: Mask, qx: Array, diameter_nm: float) -> float:
+    """The |q_x| of the brightest upright stripe, if that is plainly not the specular rod; else zero."""
+    pixel = max(float(np.abs(np.diff(qx, axis=axis)).max(initial=0)) for axis in (0, 1))
+    width = max(1 / diameter_nm, 2 * pixel)
     stripe = np.rint(qx[usable] / width).astype(int)
-    first = min(stripe.min(initial=0), 0)
-    pixels = np.bincount(stripe - first, minlength=1 - first)
-    mean = np.bincount(stripe - first, light[usable], minlength=1 - first) / np.maximum(pixels, 1)
-    full = pixels > 0.8 * pixels.max()
-    brightest = int(np.argmax(mean * full))
-    if full[-first] and abs(brightest + first) > 1 and mean[brightest] > 1.5 * mean[-first]:
-        offset_mm = abs(brightest + first) * width * incidence.wavelength_nm * detector.distance_mm
-        return [
-            Finding(
-                "warning",
-                "centre",
-                f"The brightest stripe lies {offset_mm:.2g} mm beside the stated specular rod.",
-                "Check detector.center_px (row first, then column) and detector.up. If a beamstop hides the "
-                "rod, put it in the mask.",
-            )
-        ]
-    return []
+    rod = -int(stripe.min(initial=0))
+    pixels = np.bincount(stripe + rod, minlength=rod + 1)
+    mean = np.bincount(stripe + rod, light[usable], minlength=rod + 1) / np.maximum(pixels, 1)
+    whole = pixels > 0.8 * np.median(pixels[pixels > 0]) if pixels.any() else pixels > 0
+    brightest = int(np.argmax(mean * whole))
+    plain = whole[rod] and abs(brightest - rod) > 1 and mean[brightest] > 1.5 * mean[rod]
+    return abs(brightest - rod) * width if plain else 0.0

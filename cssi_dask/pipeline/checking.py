@@ -1,40 +1,64 @@
 """The findings that `cssi check` prints and `cssi run` warns of."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cssi_dask.arrays import Array
+from cssi_dask.physics.binning import Region
 from cssi_dask.physics.findings import Finding, judge, of_series
-from cssi_dask.physics.landmarks import misplaced
-from cssi_dask.pipeline.sources import Series
+from cssi_dask.physics.landmarks import Glimpse, misplaced
+from cssi_dask.pipeline.geometry import detector_from
+from cssi_dask.pipeline.specimens import specimen_of
 
 if TYPE_CHECKING:
     from cssi_dask.pipeline.experiment import Experiment
 
 _GLIMPSED_FRAMES = 8
 _GLIMPSED_PIXELS = 2**25
+_BLOCKS_A_SIDE = 1100
 
 
 def findings(experiment: "Experiment") -> list[Finding]:
     """About the files, the geometry, and whether the two agree."""
     bounds, scans = experiment.job.specimen, experiment.scans()
     found = [Finding("warning", "files", text) for series in experiment.series for text in series.warnings]
-    for series, scan in zip(experiment.series, scans, strict=True):
-        if series.source:
-            faults = misplaced(scan, glimpse(series), bounds.diameter_nm)
-            found += [of_series(fault, series.number, len(scans)) for fault in faults]
+    for series in experiment.series:
+        if series.source and (fault := misplaced(glimpse(experiment, series.number), bounds.diameter_nm)):
+            found.append(of_series(fault, series.number, len(scans)))
     return found + judge(scans, bounds.diameter_nm, bounds.height_nm)
 
 
-def glimpse(series: Series) -> Array:
-    """The mean of a few frames from across a measured series; NaN where none of them has data."""
-    shape, frames = series.header.detector.shape, len(series.header.rotation_deg)
-    pixels = shape[0] * shape[1] * series.header.bin_size
-    count = int(np.clip(_GLIMPSED_PIXELS // pixels, 1, _GLIMPSED_FRAMES))
-    total, seen = np.zeros(shape), np.zeros(shape, np.uint8)
-    for index in np.unique((2 * np.arange(count) + 1) * frames // (2 * count)):
-        frame = series.read(index)
-        total += np.nan_to_num(frame)
-        seen += np.isfinite(frame)
-    return np.divide(total, seen, out=np.full(shape, np.nan), where=seen > 0)
+def glimpse(experiment: "Experiment", number: int) -> Glimpse:
+    """The mean of a few frames from across a series, uncropped and uncorrected; or one simulated frame."""
+    job, series = experiment.job, experiment.series[number]
+    header, region, settings = series.header, series.reader.region, job.detector_of(job.series[number])
+    shape = series.source.shape if series.source else settings.shape
+    assert shape is not None
+    detector = detector_from(settings, shape, header.incidence.angle_deg)
+    rows, columns = (math.ceil(size / _BLOCKS_A_SIDE) for size in shape)
+    blocks = Region.covering(shape, (slice(None), slice(None)), (rows, columns))
+
+    counted = np.ones(shape, bool)  # What lies under the horizon stays in sight: it betrays a wrong `up`.
+    masked = ~header.usable & header.detector.above_horizon()
+    counted[region.window] = ~masked.repeat(region.bins[0], axis=0).repeat(region.bins[1], axis=1)
+    counted = counted[blocks.window]
+    if series.source:
+        count = int(np.clip(_GLIMPSED_PIXELS // math.prod(shape), 1, _GLIMPSED_FRAMES))
+        total, pixels = np.zeros(blocks.shape), np.zeros(blocks.shape)
+        for frame in np.unique(
+            header.numbers[(2 * np.arange(count) + 1) * len(header.numbers) // (2 * count)]
+        ):
+            data, flagged = series.source.read(frame, frame + 1, blocks.window)
+            valid = counted & ~flagged[0]
+            total += blocks.sum(np.where(valid, data[0], 0).astype(np.float32))
+            pixels += blocks.sum(valid)
+    else:
+        from cssi_dask.simulation.frames import Camera
+
+        assert job.simulation is not None
+        camera = Camera(specimen_of(job.simulation), header.incidence, blocks.of(detector))
+        pixels, total = blocks.sum(counted), camera.frames(header.phi_deg[:1])[0]
+        total *= pixels * (job.simulation.photons_per_pixel or 1) / (total.mean() or 1)
+    mean = np.divide(total, pixels, out=np.full(blocks.shape, np.nan), where=pixels > 0)
+    return Glimpse(header.incidence, detector, blocks, mean, region.window)

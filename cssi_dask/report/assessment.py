@@ -7,9 +7,6 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from cssi_dask.arrays import Array
 from cssi_dask.job.job import Job, load_job
 from cssi_dask.physics.findings import Finding
 from cssi_dask.physics.grid import Grid
@@ -58,7 +55,8 @@ class Assessment:
         """An upper estimate of the finished output: frames of counts usually compress severalfold."""
         base, total = self.experiment.grid, 0
         for series in self.experiment.series:
-            bytes_per_pixel = series.source.dtype.itemsize if series.source else 8
+            as_saved = series.source if series.header.bin_size == 1 else None
+            bytes_per_pixel = as_saved.dtype.itemsize if as_saved else 8
             total += len(series.header.rotation_deg) * series.header.usable.size * bytes_per_pixel
             total += 2 * base.layers * base.fft_size**2 * (12 + 12)  # The volume, and the model behind it.
         return total + (self.experiment.job.reconstruction.seeds + 4) * 8 * math.prod(self.grid.shape) + 2**22
@@ -73,7 +71,14 @@ class Assessment:
             text = (
                 f"The output may take {self.disk_bytes / 1e9:.3g} GB, and its disk has {free / 1e9:.3g} free."
             )
-            findings.append(Finding("warning", "disk", text, "Make room, choose another `output`, or crop."))
+            findings.append(
+                Finding(
+                    "warning",
+                    "disk",
+                    text,
+                    "Make room, choose another `output`, or set specimen.resolution_nm.",
+                )
+            )
         return findings
 
     def as_dict(self) -> dict[str, Any]:
@@ -104,10 +109,7 @@ class Assessment:
         """A frame of each series under its horizon, specular spot, critical angle and mask."""
         from cssi_dask.report.geometry_figures import overlay_figure
 
-        frames = [
-            checking.glimpse(s) if s.source else self._simulated(s.number) for s in self.experiment.series
-        ]
-        return overlay_figure(self.experiment.scans(), frames)
+        return overlay_figure([checking.glimpse(self.experiment, s.number) for s in self.experiment.series])
 
     def plot_geometry(self) -> "Figure":
         """The figure of `cssi plan`, for this job."""
@@ -115,12 +117,3 @@ class Assessment:
 
         bounds = self.experiment.job.specimen
         return geometry_figure(self.experiment.scans(), bounds.diameter_nm, bounds.height_nm)
-
-    def _simulated(self, number: int) -> Array:
-        from cssi_dask.pipeline.specimens import specimen_of
-        from cssi_dask.simulation.frames import Camera
-
-        table, header = self.experiment.job.simulation, self.experiment.series[number].header
-        assert table is not None
-        frame = Camera(specimen_of(table), header.incidence, header.detector).frames(header.phi_deg[:1])[0]
-        return frame * (table.photons_per_pixel or 1) / (np.mean(frame[header.usable]) or 1)

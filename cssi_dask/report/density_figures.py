@@ -104,7 +104,7 @@ def truth_figure(density: xr.DataArray, truth: xr.DataArray) -> Figure:
     grid = figure.subplots(2, 3, height_ratios=[2.2, 1])
     where, limits = telling_slices(truth.values), _limits(truth.values)
     reach = float(np.abs(density - truth).max()) or 1.0
-    panels = {
+    panels: dict[str, tuple[xr.DataArray, dict[str, object]]] = {
         "Result": (density, {"clim": limits}),
         "Truth": (truth, {"clim": limits}),
         "Difference": (density - truth, {"clim": (-reach, reach), "cmap": "berlin"}),

@@ -31,7 +31,7 @@ def frames_figure(compared: xr.Dataset, misfit: xr.DataArray) -> Figure:
                 clim=limits,
                 rasterized=True,
             )
-            where = f"Frame {int(frame['frame'])} at {float(frame['rotation_deg']):.4g}°"
+            where = f"Frame {int(frame['frame_number'])} at {float(frame['rotation_deg']):.4g}°"
             axes.set_title(f"{where}, {name}", fontsize="medium")
             axes.tick_params(labelleft=axes is row[0], labelbottom=axes in panels[-1])
         row[0].set_ylabel(q_label("qz"))
@@ -40,9 +40,9 @@ def frames_figure(compared: xr.Dataset, misfit: xr.DataArray) -> Figure:
     figure.scale_beside(image, list(panels.flat), "log10 counts")
 
     axes = figure.add_subplot(grid[-1, :])
-    axes.plot(misfit["frame"].values, misfit.values, ".-", lw=0.5, ms=4)
+    axes.plot(misfit["frame_number"].values, misfit.values, ".-", lw=0.5, ms=4)
     shown = misfit.reindex(frame=compared["frame"].values)
-    axes.plot(shown["frame"].values, shown.values, "o", mfc="none", ms=9, color="crimson")
+    axes.plot(compared["frame_number"].values, shown.values, "o", mfc="none", ms=9, color="crimson")
     axes.set(xlabel="frame number", ylabel="amplitude misfit", ylim=(0, 1.15 * float(misfit.max()) or 1))
     axes.margins(x=0.01)
     return figure

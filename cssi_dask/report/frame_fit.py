@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cssi_dask.arrays import Array
-from cssi_dask.physics.scan import ray_angles_deg
 from cssi_dask.simulation.frames import Camera
 from cssi_dask.simulation.shapes import Specimen
 from cssi_dask.storage.reduced import ReducedStore
@@ -38,8 +38,7 @@ def frame_misfit(series: SeriesStore, specimen: Specimen, scale: float) -> xr.Da
     difference = np.sum((np.sqrt(np.maximum(measured, 0)) - np.sqrt(fitted)) ** 2, axis=(1, 2), where=valid)
     total = fitted.sum(axis=(1, 2), where=valid)
     misfit = np.sqrt(np.divide(difference, total, out=np.full(len(frames), np.nan), where=total > 0))
-    coordinates = {"frame": frames, "rotation_deg": ("frame", header.rotation_deg[frames])}
-    return xr.DataArray(misfit, coordinates, ["frame"], name="misfit")
+    return xr.DataArray(misfit, _labels(header, frames), ["frame"], name="misfit")
 
 
 def compare_frames(
@@ -58,7 +57,6 @@ def compare_frames(
         "filtered": method.on_detector(coefficients, phi_deg)[:, *lattice] * detector.solid_angle(),
         "fitted": scale * Camera(specimen, header.incidence, detector).frames(phi_deg),
     }
-    exit_deg, scattering_deg = ray_angles_deg(detector, *detector.indices())
     qx, _, qz = detector.q(header.incidence)
     pixel = ("row", "column")
     return xr.Dataset(
@@ -67,16 +65,19 @@ def compare_frames(
             for name, values in images.items()
         },
         {
-            "frame": list(frames),
-            "rotation_deg": ("frame", header.rotation_deg[list(frames)]),
+            **_labels(header, np.array(frames)),
             "row": np.arange(header.usable.shape[0])[lattice[0]],
             "column": np.arange(header.usable.shape[1])[lattice[1]],
             "qx": (pixel, qx, {"units": "1/nm"}),
             "qz": (pixel, qz, {"units": "1/nm"}),
-            "exit_angle_deg": (pixel, exit_deg),
-            "scattering_angle_deg": (pixel, scattering_deg),
         },
     )
+
+
+def _labels(header: SeriesHeader, frames: Array) -> dict[str, Any]:
+    """`frame` is the place in the store; `frame_number` is that in the scan, which counts skipped frames."""
+    known = {"frame_number": header.numbers, "rotation_deg": header.rotation_deg}
+    return {"frame": frames} | {name: ("frame", values[frames]) for name, values in known.items()}
 
 
 def _lattice(header: SeriesHeader, count: int) -> tuple[slice, slice]:

@@ -1,23 +1,20 @@
 """Pictures of a measurement's geometry, for `cssi plan` and `cssi check`."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
 
-from cssi_dask.arrays import Array
 from cssi_dask.physics import requirements
+from cssi_dask.physics.detector import Detector
 from cssi_dask.physics.dwba import Incidence
+from cssi_dask.physics.landmarks import Glimpse
 from cssi_dask.physics.scan import Scan, pixel_at, ray_angles_deg, ring_coverage
 from cssi_dask.report import drawing
 from cssi_dask.report.drawing import TWO_PI, Figure, q_label
-
-_MAX_SHOWN_PIXELS = 1000
-_MASKED = ListedColormap([drawing.MASKED_COLOUR])
 
 
 def geometry_figure(scans: Sequence[Scan], diameter_nm: float, height_nm: float) -> Figure:
@@ -94,13 +91,13 @@ def _draw_coverage(axes: Axes, scan: Scan, diameter_nm: float) -> None:
     axes.legend(loc="upper right", fontsize="small")
 
 
-def overlay_figure(scans: Sequence[Scan], frames: Sequence[Array]) -> Figure:
-    """Each series' frame as it is stored, under the lines where its geometry puts the pattern's landmarks."""
-    figure = Figure(10, 6.5 * len(scans))
-    for number, axes in enumerate(figure.subplots(len(scans), 1, squeeze=False)[:, 0]):
-        _draw_frame(axes, scans[number], frames[number])
-        _draw_landmarks(axes, scans[number])
-        axes.set_title(f"Series {number}, at {scans[number].incidence.angle_deg:g}°, as stored")
+def overlay_figure(glimpses: Sequence[Glimpse]) -> Figure:
+    """Each series' frame as it was saved, under the lines where its geometry puts the pattern's landmarks."""
+    figure = Figure(10, 6.5 * len(glimpses))
+    for number, axes in enumerate(figure.subplots(len(glimpses), 1, squeeze=False)[:, 0]):
+        _draw_frame(axes, glimpses[number])
+        _draw_landmarks(axes, glimpses[number].incidence, glimpses[number].detector)
+        axes.set_title(f"Series {number}, at {glimpses[number].incidence.angle_deg:g}°, as saved")
     handles = [
         Line2D([], [], color="deepskyblue", label="horizon"),
         Line2D([], [], color="lime", ls="--", label="critical angle"),
@@ -108,39 +105,29 @@ def overlay_figure(scans: Sequence[Scan], frames: Sequence[Array]) -> Figure:
         Line2D([], [], color="deepskyblue", ls="", marker="o", mfc="none", ms=10, label="specular spot"),
         Line2D([], [], color="red", ls="", marker="x", label="direct beam"),
         Patch(color=drawing.MASKED_COLOUR, label="masked"),
+        Patch(fill=False, color="orchid", lw=2, label="used"),
     ]
-    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+    figure.legend(
+        handles=handles, loc="outside lower center", ncols=len(handles), frameon=False, columnspacing=1
+    )
     return figure
 
 
-def _draw_frame(axes: Axes, scan: Scan, frame: Array) -> None:
-    rows, columns = scan.detector.shape
-    stride = math.ceil(max(rows, columns) / _MAX_SHOWN_PIXELS)
-    every = slice(None, None, stride)
-    values = frame[every, every]
-    if scan.usable is not None:  # What lies under the horizon stays visible: it betrays a wrong `up`.
-        masked = ~scan.usable[every, every] & scan.detector.cropped(every, every).above_horizon()
-        values = np.where(masked, np.nan, values)
-    limits = drawing.decades(values)
-    image = drawing.show(
-        axes,
-        drawing.log10(values, limits),
-        np.arange(0, columns, stride),
-        np.arange(0, rows, stride),
-        cmap=drawing.INTENSITY_COLOURS,
-        clim=limits,
-        aspect="auto",
-    )
+def _draw_frame(axes: Axes, glimpse: Glimpse) -> None:
+    limits, (down, across) = drawing.decades(glimpse.frame), glimpse.centres()
+    colours = colormaps[drawing.INTENSITY_COLOURS].with_extremes(bad=drawing.MASKED_COLOUR)
+    shown = drawing.log10(glimpse.frame, limits)
+    image = drawing.show(axes, shown, across, down, cmap=colours, clim=limits, aspect="auto")
     axes.figure.colorbar(image, ax=axes, label="log10 counts")
+    (top, bottom), (left, right) = ((part.start - 0.5, part.stop - 0.5) for part in glimpse.used)
+    axes.add_patch(Rectangle((left, top), right - left, bottom - top, fill=False, color="orchid", lw=2))
     # A margin shows the lines that run along the detector's edge, or just off it.
+    rows, columns = glimpse.detector.shape
     axes.set(xlim=(-0.06 * columns, 1.06 * columns), ylim=(1.08 * rows, -0.08 * rows), facecolor="white")
     axes.set(xlabel="column (pixels)", ylabel="row (pixels)", autoscale_on=False)
-    hidden = np.where(np.isnan(values), 1.0, np.nan)
-    axes.imshow(hidden, extent=image.get_extent(), origin="lower", aspect="auto", cmap=_MASKED, zorder=0.5)
 
 
-def _draw_landmarks(axes: Axes, scan: Scan) -> None:
-    incidence, detector = scan.incidence, scan.detector
+def _draw_landmarks(axes: Axes, incidence: Incidence, detector: Detector) -> None:
     rows, columns = np.meshgrid(np.linspace(*axes.get_ylim(), 60), np.linspace(*axes.get_xlim(), 60))
     exit_deg, scattering_deg = ray_angles_deg(detector, rows, columns)
     for angles, level, colour, style in (

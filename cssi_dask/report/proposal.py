@@ -2,6 +2,7 @@
 
 import math
 import os
+import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,44 @@ from cssi_dask.job.sample import BeamTable, SubstrateTable
 from cssi_dask.job.table import validate
 from cssi_dask.physics.planning import Plan, Sensor, plan_experiment
 
-_HEADING = """\
+_REHEARSAL = """\
 # Simulates a plan and reconstructs it: run this file with `cssi run`.
-# The specimen in [simulation] is a stand-in with no symmetry. Put in shapes or voxels like your own.
 
+{output}
+[beam]
+wavelength_nm = {incidence.wavelength_nm:.9g}
+
+[substrate]
+delta = {incidence.substrate.delta:.9g}
+beta = {incidence.substrate.beta:.9g}
+
+[specimen]  # upper bounds
+diameter_nm = {plan.diameter_nm:.9g}
+height_nm = {plan.height_nm:.9g}
+
+[detector]
+distance_mm = {plan.distance_mm:.9g}
+pixel_size_um = {plan.pixel_size_um:.9g}
+center_px = [{center[0]}, {center[1]}]
+center_on = "horizon"
+up = "+row"
+right = "+column"
+{series}
+[simulation]  # A stand-in with no symmetry. Put in shapes or voxels like your own specimen.
+{budget}
+boxes = [
+    {{ x_nm = [-{d[30]}, {d[26]}], y_nm = [-{d[30]}, -{d[12]}], z_nm = [0, {h[40]}] }},
+    {{ x_nm = [-{d[30]}, -{d[13]}], y_nm = [-{d[12]}, {d[27]}], z_nm = [0, {h[62]}] }},
+]
+cylinders = [{{ center_nm = [{d[17]}, {d[14]}], diameter_nm = {d[22]}, z_nm = [0, {h[85]}] }}]
+"""
+
+_SERIES = """
+[[series]]
+incident_angle_deg = {0.window.incidence.angle_deg:.9g}
+rotation_deg = {{ start = 0, step = {0.rotation_step_deg:.6g}, count = {0.frames} }}
+rotation_sense = "clockwise"
+detector = {{ shape = [{0.pixels[0]}, {0.pixels[1]}] }}
 """
 
 
@@ -75,58 +110,25 @@ def write_rehearsal(
         if photons_per_pixel is not None:
             raise InputError("give either photons_per_pixel or total_photons.")
         photons_per_pixel = total_photons / sum(s.frames * math.prod(s.pixels) for s in planned.series)
-    incidence = planned.incidences[0]
-    tables = {
-        "output": f"runs/{path.stem}",
-        "beam": {"wavelength_nm": incidence.wavelength_nm},
-        "substrate": {"delta": incidence.substrate.delta, "beta": incidence.substrate.beta},
-        "specimen": {"diameter_nm": planned.diameter_nm, "height_nm": planned.height_nm},
-        "detector": {
-            "distance_mm": planned.distance_mm,
-            "pixel_size_um": planned.pixel_size_um,
-            "center_px": planned.series[0].center_px,
-            "center_on": "horizon",
-            "up": "+row",
-            "right": "+column",
-        },
-        "series": [
-            {
-                "incident_angle_deg": series.window.incidence.angle_deg,
-                "rotation_sense": "clockwise",
-                "rotation_deg": {
-                    "start": 0,
-                    "step": round(series.rotation_step_deg, 6),
-                    "count": series.frames,
-                },
-                "detector": {"shape": series.pixels},
-            }
-            for series in planned.series
-        ],
-        "simulation": _given(photons_per_pixel=photons_per_pixel)
-        | _stand_in(planned.diameter_nm, planned.height_nm),
-    }
-    validate(Job, tables, "the simulated job", folder=Path())
+    text = _REHEARSAL.format(
+        output=tomli_w.dumps({"output": f"runs/{path.stem}"}),
+        plan=planned,
+        incidence=planned.incidences[0],
+        center=planned.series[0].center_px,
+        series="".join(map(_SERIES.format, planned.series)),
+        budget="# photons_per_pixel = 500" if photons_per_pixel is None else f"{photons_per_pixel = :.6g}",
+        d=_percentages(planned.diameter_nm),
+        h=_percentages(planned.height_nm),
+    )
+    validate(Job, tomllib.loads(text), "the simulated job", folder=Path())
     with replacing(path) as draft:
-        draft.write_text(_HEADING + tomli_w.dumps(tables), encoding="utf-8")
+        draft.write_text(text, encoding="utf-8")
     return path
 
 
-def _stand_in(diameter_nm: float, height_nm: float) -> dict[str, Any]:
-    """An L of two heights beside a pillar, a little inside the bounds."""
-
-    def across(*fractions: float) -> list[float]:
-        return [float(f"{fraction * diameter_nm:.4g}") for fraction in fractions]
-
-    def up_to(fraction: float) -> list[float]:
-        return [0, float(f"{fraction * height_nm:.4g}")]
-
-    return {
-        "boxes": [
-            {"x_nm": across(-0.3, 0.26), "y_nm": across(-0.3, -0.12), "z_nm": up_to(0.4)},
-            {"x_nm": across(-0.3, -0.13), "y_nm": across(-0.12, 0.27), "z_nm": up_to(0.62)},
-        ],
-        "cylinders": [{"center_nm": across(0.17, 0.14), "diameter_nm": across(0.22)[0], "z_nm": up_to(0.85)}],
-    }
+def _percentages(length_nm: float) -> list[str]:
+    """Item n is n percent of the length, from 0 to 100."""
+    return [f"{length_nm * percent / 100:.4g}" for percent in range(101)]
 
 
 def _given(**values: Any) -> dict[str, Any]:
