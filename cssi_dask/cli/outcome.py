@@ -22,6 +22,10 @@ def seed_table(summary: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def _resolution(curve: dict[str, Any]) -> str:
+    return f"{curve['resolution_nm']:.1f} nm" + " (the detector's limit)" * curve["limited_by_detector"]
+
+
 def print_outcome(summary: dict[str, Any], output: OutputFolder) -> None:
     if summary.get("best_seed") is None:
         print(f"Output: {output.path}")
@@ -32,6 +36,9 @@ def print_outcome(summary: dict[str, Any], output: OutputFolder) -> None:
         for line in (*verdict["findings"], *(f"Try: {advice}" for advice in verdict["advice"])):
             print(textwrap.fill(line, 100, initial_indent="- ", subsequent_indent="  "))
     print()
+    for kind, curves in summary.get("resolution", {}).items():
+        across, up = (_resolution(curves[direction]) for direction in ("in_plane", "height"))
+        print(f"Resolution by {kind.upper()}: {across} in plane, {up} in height")
     if summary.get("truth_error") is not None:
         print(f"Error against the simulated specimen: {summary['truth_error']:.4f}")
     if output.report.exists():

@@ -102,8 +102,28 @@ class CollapsedPhaser:
             raise ValueError("the volumes hold no positive intensity")
         scale = brightness / np.sum(self.predict(grid.cylinder()) * self.multiplicity, dtype=float)
         self.unit = 2 * math.sqrt(scale) / grid.voxel_volume_nm3
-        self.intensity = (intensity / scale).astype(np.float32)
-        self._amplitude = np.sqrt(np.maximum(self.intensity, 0))
+        self._as_measured = (intensity / scale).astype(np.float32)
+        self._series = np.tile(np.repeat(range(len(self.volumes)), [len(v.qz) for v in self.volumes]), 2)
+        self.series_scales: tuple[float, ...] = ()
+        self.rescale([1.0] * len(self.volumes))
+
+    def rescale(self, series_scales: Sequence[float]) -> None:
+        """Divide each volume's intensity by its scale, as when the series had different exposures."""
+        if tuple(series_scales) != self.series_scales:
+            self.series_scales = tuple(series_scales)
+            self.intensity = self._as_measured / np.array(series_scales, np.float32)[self._series, None]
+            self._amplitude = np.sqrt(np.maximum(self.intensity, 0))
+
+    def fitted_scales(self, density: Array) -> list[float]:
+        """The scales that bring the volumes nearest this density's intensity, relative to the first one's."""
+        model, weights = self.predict(density), self.multiplicity * np.sqrt(self.q_par)
+        measured, fitted = (
+            np.bincount(self._series, np.sum(weights * each, axis=(0, 2)))
+            for each in (self._as_measured, model)
+        )
+        if not (measured > 0).all() or not (fitted > 0).all():
+            return list(self.series_scales)
+        return (measured / fitted * fitted[0] / measured[0]).tolist()
 
     def _flat(self, values: Array) -> Array:
         return values.reshape(len(values), -1, BLOCK)

@@ -44,7 +44,7 @@ class ColumnLayout:
             return_counts=True,
         )
         order = np.lexsort((pair, -counts[pair]))
-        order = order[masks.any(axis=(1, 2))[order]]
+        order = order[np.count_nonzero(packed, axis=1)[order] > 0]
         kept, pair = np.unique(pair[order], return_inverse=True)
         return cls(ky[order], kx[order], pair, masks[first[kept]])
 

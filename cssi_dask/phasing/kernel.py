@@ -83,7 +83,9 @@ def _reduce(u: Array, amplitude: Array, gain: Array) -> None:
 
 
 @_jit
-def _feed_back(u: Array, amplitude: Array, gain: Array, e: Array, beta: float, carry: float) -> None:
+def _feed_back(
+    u: Array, amplitude: Array, gain: Array, e: Array, beta: np.float32, carry: np.float32
+) -> None:
     # Masked points have no amplitude, so their feedback follows K X, stays bounded, and has no gain.
     for p in range(len(u)):
         row, target, weight, stored = u[p], amplitude[p], gain[p], e[p]
@@ -139,8 +141,8 @@ def sweep(
     slot: Array,
     shared: Array,
     mixed: Array,
-    beta: float,
-    carry: float,
+    beta: np.float32,
+    carry: np.float32,
 ) -> None:
     """Replace the measured columns of `spectrum[q, layer]` by y + g.
 

@@ -19,12 +19,18 @@ class Problem:
         self.volumes = tuple(volumes)
         self.base = volumes[0].grid
         self.grid = self.base.refined(grid_refinement)
-        self._phasers: dict[Grid, CollapsedPhaser] = {}
+        self._phaser: CollapsedPhaser | None = None
 
-    def phaser(self, grid: Grid) -> CollapsedPhaser:
-        if grid not in self._phasers:
-            self._phasers[grid] = CollapsedPhaser(self.volumes, grid)
-        return self._phasers[grid]
+    def phaser(self, grid: Grid, series_scales: Sequence[float] | None = None) -> CollapsedPhaser:
+        """Only the operators last asked for are kept, since a recipe does not go back to a grid."""
+        if self._phaser is None or self._phaser.grid != grid:
+            self._phaser = None
+            self._phaser = CollapsedPhaser(self.volumes, grid)
+        self._phaser.rescale(series_scales or [1.0] * len(self.volumes))
+        return self._phaser
+
+    def phaser_for(self, estimate: "Estimate") -> CollapsedPhaser:
+        return self.phaser(estimate.grid, estimate.notes.get("series_scales"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +75,7 @@ def run_steps(
         before, estimate = estimate, step.apply(estimate, np.random.default_rng(stream))
         history = estimate.history
         if estimate.density is not before.density:
-            residuals = problem.phaser(estimate.grid).residuals(estimate.density)
+            residuals = problem.phaser_for(estimate).residuals(estimate.density)
             if not np.isfinite(residuals).all():
                 raise FloatingPointError(f"the density stopped being finite in step {number}, {step.name!r}")
             row = {
@@ -79,6 +85,10 @@ def run_steps(
                 "amplitude_residual": residuals.amplitude,
                 "support_fraction": float(estimate.support.sum() / estimate.grid.cylinder().sum()),
             }
+            if before.grid == estimate.grid and estimate.density.any():
+                row["change"] = float(
+                    np.linalg.norm(estimate.density - before.density) / np.linalg.norm(estimate.density)
+                )
             history = (*history, row)
         estimate = replace(estimate, steps_done=number + 1, history=history)
         if callback:

@@ -6,10 +6,12 @@ from cssi_dask.arrays import Array
 from cssi_dask.physics.grid import Grid
 
 
-def resampled(density: Array, source: Grid, target: Grid) -> Array:
-    """density[z, y, x] on `target`, keeping the frequencies that both grids hold."""
-    across = _sinc_matrix(source.x_nm, target.x_nm)
-    return across @ np.tensordot(_sinc_matrix(source.z_nm, target.z_nm), density, axes=1) @ across.T
+def resampled(
+    density: Array, source: Grid, target: Grid, centre_nm: tuple[float, float] = (0.0, 0.0)
+) -> Array:
+    """density[z, y, x] on `target` about (y, x) = `centre_nm`, with the frequencies that both grids hold."""
+    along_y, along_x = (_sinc_matrix(source.x_nm, target.x_nm + centre) for centre in centre_nm)
+    return along_y @ np.tensordot(_sinc_matrix(source.z_nm, target.z_nm), density, axes=1) @ along_x.T
 
 
 def _sinc_matrix(source_nm: Array, target_nm: Array) -> Array:

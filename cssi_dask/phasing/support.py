@@ -11,6 +11,12 @@ def mostly_positive(density: Array) -> Array:
     return -density if density.sum() < 0 else density
 
 
+def typical_density(density: Array) -> float:
+    """The mean size of the density, weighted by itself: a uniform specimen's value, whatever it fills."""
+    size = np.abs(density)
+    return float(np.sum(size**2) / size.sum()) if size.any() else 0.0
+
+
 def shrinkwrap(density: Array, threshold: float = 0.05, blur_voxels: float | tuple[float, ...] = 1.0) -> Mask:
     """Where the blurred density reaches `threshold` times the density's maximum."""
     blurred = scipy.ndimage.gaussian_filter(
@@ -21,7 +27,7 @@ def shrinkwrap(density: Array, threshold: float = 0.05, blur_voxels: float | tup
 
 def recentred(density: Array, support: Mask) -> tuple[Array, Mask]:
     """Both moved by whole voxels in x and y, so that the support's extent is centred. Nothing is cut off."""
-    footprint = support.any(axis=0)
+    footprint = np.asarray(support.any(axis=0))
     if not footprint.any():
         return density, support
     extents = (np.flatnonzero(footprint.any(axis=axis)) for axis in (1, 0))

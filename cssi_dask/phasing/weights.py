@@ -4,7 +4,7 @@ q_par lies on a uniform grid, so the paper's weight equation separates into one 
 distinct pair of mask columns at +q_par and -q_par.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ def _solve(points: Array, pre_weights: Array, layers: int) -> Array:
     normal = (dirichlet.T * pre_weights[:, None, :]) @ dirichlet
     diagonal = np.arange(size)
 
-    def attempt(pairs: Array, filled: Mask) -> tuple[Array, Mask]:
+    def attempt(pairs: Array, filled: Mask) -> tuple[Array, Any]:
         matrix = normal[pairs]
         matrix[:, diagonal, diagonal] += filler[pairs] * filled + 1e-12
         values = np.linalg.solve(matrix, np.full((len(pairs), size, 1), 1 / size))[:, :, 0]

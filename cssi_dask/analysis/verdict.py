@@ -1,0 +1,202 @@
+"""Whether to believe a result, in plain words. Nothing here sees a truth."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cssi_dask.analysis.bounds import Extent
+from cssi_dask.analysis.ensemble import SAME_WITHIN
+from cssi_dask.physics.dwba import Incidence
+from cssi_dask.physics.requirements import blind_heights_nm, weak_reflection
+
+TWIN_MARGIN = 1.1
+"""The twin is ruled out if its amplitude residual is this many times the result's."""
+MOST_UNEXPLAINED = 0.08
+"""Of the amplitude in the frames, beyond noise."""
+_RIVAL = 1.05
+"""A different picture whose residual is within this factor of the result's fits as well as it does."""
+_MOST_HIDDEN = 0.72
+"""The share of the density's power at frequencies behind the beamstop, past which its outline is a guess."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is known of the chosen seed.
+
+    `rival` is the lowest amplitude residual among seeds that disagree, over its own; `twin_distance` is how far
+    it is from its own turned copy; `unexplained` is `frame_misfit.unexplained_share`; `hidden` is the share of
+    its power in columns of q that were not measured at all.
+    """
+
+    incidences: Sequence[Incidence]
+    height_nm: float
+    finished: int
+    agreeing: int
+    independent: bool
+    converged: bool
+    support_fraction: float
+    support_collapsed: bool
+    rival: float | None
+    twin_margin: float
+    twin_distance: float
+    unexplained: float
+    hidden: float
+    extent: Extent
+    series_scales: Sequence[float]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    trustworthy: bool
+    headline: str
+    findings: list[str]
+    advice: list[str]
+    agreeing_seeds: int
+    twin_ruled_out: bool
+    twin_margin: float
+    unexplained: float
+    blind_heights_nm: list[tuple[float, float]]
+
+
+class _Point(NamedTuple):
+    """`doubt`, a few words for the headline, is empty if the finding leaves the result standing."""
+
+    finding: str
+    doubt: str = ""
+    advice: str = ""
+
+
+def _agreement(evidence: Evidence) -> _Point:
+    count = f"{evidence.agreeing} of {evidence.finished} seeds found this specimen."
+    more = "more seeds (raise reconstruction.seeds: only the new ones run)"
+    if evidence.finished == 1:
+        return _Point("Only one seed ran, so nothing confirms it.", "no second seed confirms it", more)
+    if evidence.agreeing < 2:
+        return _Point(count, "no second seed confirms it", more)
+    if evidence.rival is not None and evidence.rival < _RIVAL:
+        finding = f"{count} Another found a different one that fits as well or better."
+        return _Point(finding, "a different picture fits as well", "more photons, or a second incident angle")
+    if not evidence.independent:
+        finding = f"{count} All began from your own density, so their agreement says little."
+        return _Point(finding, "the seeds were not independent", "a run without reconstruction.start.density")
+    return _Point(count)
+
+
+def _fit(evidence: Evidence) -> _Point:
+    finding = f"Beyond noise, {evidence.unexplained:.1%} of the amplitude in the frames is unexplained."
+    if evidence.unexplained <= MOST_UNEXPLAINED:
+        return _Point(finding)
+    return _Point(
+        finding,
+        "it does not explain the frames",
+        "checking the angles and their order, detector.center_px, the incident angle, the mask and any background "
+        "(`cssi check` draws the geometry); then larger bounds in [specimen]",
+    )
+
+
+def _twin_ruled_out(evidence: Evidence) -> bool:
+    return evidence.twin_distance < SAME_WITHIN or evidence.twin_margin >= TWIN_MARGIN
+
+
+def _twin(evidence: Evidence) -> _Point:
+    margin = f"its residual is {evidence.twin_margin:.2f} times this result's."
+    if evidence.twin_distance < SAME_WITHIN:
+        return _Point("The specimen looks the same turned by 180 degrees, so the twin does not matter.")
+    if _twin_ruled_out(evidence):
+        return _Point(f"The 180-degree twin is ruled out: {margin}")
+    return _Point(
+        f"The 180-degree twin is not ruled out: {margin}",
+        "it may be turned by 180 degrees",
+        "a series just above the critical angle, or higher exit angles",
+    )
+
+
+def _heights(evidence: Evidence) -> _Point:
+    blind = blind_heights_nm(evidence.incidences, evidence.height_nm)
+    if not blind:
+        return _Point("The interference function leaves no height blind.")
+    ranges = ", ".join(f"{low:.1f} to {high:.1f}" for low, high in blind[:12]) + ", ..." * (len(blind) > 12)
+    return _Point(
+        f"The interference function leaves heights of {ranges} nm blind: the density there is filled in from "
+        "the layers around it.",
+        advice="a second incident angle, to see the blind heights (`cssi plan` chooses one)",
+    )
+
+
+def _reflection(evidence: Evidence) -> _Point | None:
+    if not weak_reflection(evidence.incidences):
+        return None
+    return _Point(
+        "The substrate hardly reflects at this incident angle, so the lowest q_z, which give the specimen its "
+        "bulk, were not measured.",
+        "the reflection is too weak",
+        "a series just above the critical angle",
+    )
+
+
+def _beamstop(evidence: Evidence) -> _Point | None:
+    if evidence.hidden <= _MOST_HIDDEN:
+        return None
+    return _Point(
+        f"{evidence.hidden:.0%} of the density lies at frequencies that were never measured, such as those behind "
+        "the beamstop. Edges may be right and levels wrong.",
+        "too much of it was not measured",
+        "a narrower beamstop, or a longer distance",
+    )
+
+
+def _convergence(evidence: Evidence) -> _Point | None:
+    if evidence.support_collapsed:
+        return _Point("The support collapsed.", "its support collapsed", "a lower reconstruction.threshold")
+    if not evidence.converged:
+        return _Point("The seed was still changing at its end.", "it has not converged", "more cycles")
+    return None
+
+
+def _bounds(evidence: Evidence) -> _Point | None:
+    extent = evidence.extent
+    reached = [
+        key
+        for key, hit in (("diameter_nm", extent.reaches_diameter), ("height_nm", extent.reaches_height))
+        if hit
+    ]
+    if not reached:
+        return None
+    keys = " and ".join(f"specimen.{key}" for key in reached)
+    filled = "fills the box and " if evidence.support_fraction > 1.15 else ""
+    return _Point(
+        f"The specimen, {extent.width_nm:.0f} nm wide and {extent.height_nm:.0f} nm high, {filled}presses on {keys}.",
+        advice=f"a larger {keys}, to see that nothing is cut off",
+    )
+
+
+def _exposures(evidence: Evidence) -> _Point | None:
+    if np.allclose(evidence.series_scales, 1):
+        return None
+    scales = ", ".join(f"{scale:.3g}" for scale in evidence.series_scales)
+    return _Point(f"The series are not on one scale. Their exposures were fitted as {scales}.")
+
+
+_TESTS: tuple[Callable[[Evidence], _Point | None], ...] = (
+    _fit, _reflection, _agreement, _twin, _beamstop, _convergence, _heights, _bounds, _exposures,
+)  # fmt: skip
+
+
+def judge_result(evidence: Evidence) -> Verdict:
+    points = [point for test in _TESTS if (point := test(evidence))]
+    doubts = [point.doubt for point in points if point.doubt]
+    blind = blind_heights_nm(evidence.incidences, evidence.height_nm)
+    headline = f"This result can be trusted{', except at the blind heights' if blind else ''}."
+    return Verdict(
+        trustworthy=not doubts,
+        headline=f"Do not trust this result: {'; '.join(doubts)}." if doubts else headline,
+        findings=[point.finding for point in points],
+        advice=[point.advice for point in points if point.advice],
+        agreeing_seeds=evidence.agreeing,
+        twin_ruled_out=_twin_ruled_out(evidence),
+        twin_margin=evidence.twin_margin,
+        unexplained=evidence.unexplained,
+        blind_heights_nm=blind,
+    )

@@ -1,0 +1,146 @@
+"""The default recipe: search on a coarse grid, climb to the fine one, and end on a fit that respects noise.
+
+A recipe is a fixed list of steps, so that a seed can be saved after any of them. A step that is no longer
+needed returns its estimate as it is.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cssi_dask.arrays import Array
+from cssi_dask.phasing.moves import Moves, Start
+from cssi_dask.phasing.problem import Estimate, Problem, Step, run_steps
+from cssi_dask.physics.grid import Grid
+
+_COARSEST = 64
+_RISE = 1.4
+"""Each grid is this much finer than the last. Doubling brings in more unknown phases than can be found."""
+
+SEARCH_CYCLES = 30
+_OPEN_CYCLES = 5
+"""Cycles before the first shrinkwrap. Started early, it locks in a wrong outline when there is a beamstop."""
+_RETRIES = 2
+
+_CLIMB_CYCLES = 8
+_CLIMB_STRENGTH = 7e-4
+
+_STRENGTHS = (1e-2, 4e-3, 1.5e-3, 6e-4, 2e-4)
+_WEAKEST_REFINED = 6e-4
+"""A refined grid holds frequencies that were never measured, and a weaker prior lets them ring."""
+
+
+def default_recipe(moves: Moves, start: Start | None = None, cycles: int = SEARCH_CYCLES) -> list[Step]:
+    """The steps up to the unrefined grid; `closing_steps` go after them."""
+    base, grids = moves.problem.base, _coarse_grids(moves)
+    if start and start.density is not None:
+        return [
+            Step("start", lambda estimate, random: moves.begin(estimate, base, random, start), 0),
+            *_climb_steps(moves, base, test_twin=True),
+        ]
+    steps = _search_steps(moves, grids[0], start, cycles)
+    for grid in grids[1:]:
+        steps += _climb_steps(moves, grid, test_twin=grid == grids[len(grids) // 2])
+    return steps + _climb_steps(moves, base, test_twin=False)
+
+
+def closing_steps(moves: Moves, total_variation: float | None = None) -> list[Step]:
+    """A fit to the signed intensities, with total variation of this strength, or of one chosen from the data.
+
+    Strengths are tried from the strongest down, each from the last one's result, until the residual on
+    held-out columns rises. The best is then fitted to all the data.
+    """
+    grid = moves.problem.grid
+
+    def attempt(strength: float, estimate: Estimate, _: np.random.Generator) -> Estimate:
+        notes = estimate.notes
+        if notes.get("strength_chosen"):
+            return estimate
+        if "total_variation" not in notes:  # In the whole box, once, so that a faint part can come back.
+            opened = replace(moves.onto(estimate, grid), support=np.ones(grid.shape, bool))
+            opened = moves.fit_noise(opened, 25, strength, hold_out=True)
+            return moves.shrinkwrap(opened, 0.4 * moves.threshold, grow=True).noting(total_variation=strength)
+        tried = moves.fit_noise(estimate, 25, strength, hold_out=True)
+        if tried.notes["held_out_residual"] >= notes["held_out_residual"]:
+            return estimate.noting(strength_chosen=True)
+        return tried.noting(total_variation=strength)
+
+    def polish(estimate: Estimate, _: np.random.Generator) -> Estimate:
+        last = estimate.history[-1]
+        if last["step"] == "polish" and last.get("change", 0) < 0.01:
+            return estimate
+        estimate = moves.rescale_series(estimate)
+        return moves.fit_noise(estimate, 40, estimate.notes["total_variation"], hold_out=False)
+
+    weakest = _WEAKEST_REFINED if grid.voxel_nm < 0.9 * moves.problem.base.voxel_nm else 0
+    strengths = (
+        [each for each in _STRENGTHS if each >= weakest] if total_variation is None else [total_variation]
+    )
+    return [
+        *(Step("choose", partial(attempt, each), 25) for each in strengths),
+        *[Step("polish", polish, 10)] * 8,
+    ]
+
+
+def coarse_preview(problem: Problem, seed: np.random.SeedSequence, cycles: int = 12) -> tuple[Array, Grid]:
+    """A quick, blurred density[z, y, x] and its grid: the default recipe's search alone."""
+    moves = Moves(problem)
+    estimate = run_steps(problem, _search_steps(moves, _coarse_grids(moves)[0], None, cycles), seed)
+    return estimate.density, estimate.grid
+
+
+def _coarse_grids(moves: Moves) -> list[Grid]:
+    size = moves.problem.base.fft_size
+    last = 0.86 * size
+    first = min(_COARSEST, max(0.62 * size, 30), last)
+    sizes = np.geomspace(first, last, round(math.log(last / first, _RISE)) + 1)
+    return list(dict.fromkeys(map(moves.coarse_grid, sizes)))
+
+
+def _search_steps(moves: Moves, grid: Grid, start: Start | None, cycles: int) -> list[Step]:
+    def cycle(estimate: Estimate, random: np.random.Generator) -> Estimate:
+        done, retries = estimate.notes.get("cycles", 0), estimate.notes.get("retries", 0)
+        recent = [row["amplitude_residual"] for row in estimate.history[-3:]]
+        if done >= _OPEN_CYCLES + 5 and max(recent) < 1.02 * min(recent) + 1e-3:
+            return estimate
+        estimate = moves.refine(moves.hio(estimate, 50), 25, either_sign=True)
+        estimate = moves.rescale_series(estimate).noting(cycles=done + 1)
+        if done < _OPEN_CYCLES:
+            return estimate if start else moves.recentre(estimate)
+        wrapped = moves.shrinkwrap(estimate)
+        if not moves.collapsed(wrapped):
+            return wrapped
+        if retries < _RETRIES:
+            return moves.begin(estimate, grid, random, start).noting(cycles=0, retries=retries + 1)
+        return estimate
+
+    def twin(estimate: Estimate, _: np.random.Generator) -> Estimate:
+        estimate = moves.test_twin(estimate, 60)
+        for _cycle in range(3):  # A copy that has just been turned is right in outline only.
+            estimate = moves.rescale_series(moves.refine(moves.hio(estimate, 30), 30, either_sign=True))
+            estimate = moves.shrinkwrap(estimate)
+        return moves.rescale_series(moves.test_twin(estimate, 60), settle=True)
+
+    weight = moves.relative_cost(grid)
+    return [
+        Step("start", lambda estimate, random: moves.begin(estimate, grid, random, start), 0),
+        *[Step("search", cycle, 50 * weight)] * cycles,
+        Step("twin", twin, 500 * weight),
+    ]
+
+
+def _climb_steps(moves: Moves, grid: Grid, *, test_twin: bool) -> list[Step]:
+    """Short cycles on one grid, for as long as the residual falls quickly."""
+
+    def cycle(estimate: Estimate, _: np.random.Generator) -> Estimate:
+        here = [row["amplitude_residual"] for row in estimate.history if row["width"] == grid.width][-2:]
+        if estimate.grid == grid and len(here) == 2 and here[1] > 0.85 * here[0] - 1e-3:
+            return estimate
+        estimate = moves.refine(moves.hio(moves.onto(estimate, grid), 20), 25, strength=_CLIMB_STRENGTH)
+        return moves.shrinkwrap(moves.rescale_series(estimate), grow=True)
+
+    weight = moves.relative_cost(grid)
+    twin = Step("twin", lambda estimate, _: moves.test_twin(estimate, 40), 80 * weight)
+    return [Step("climb", cycle, 15 * weight)] * _CLIMB_CYCLES + [twin] * test_twin
