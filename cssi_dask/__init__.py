@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from cssi_dask.errors import CssiError, DamagedStoreError, InputError, JobCancelledError
 
 if TYPE_CHECKING:
+    from cssi_dask.formats.growing import FrameFeed as FrameFeed
     from cssi_dask.job.job import Job as Job
     from cssi_dask.job.job import load_job as load_job
     from cssi_dask.pipeline.drafting import init as init
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
     from cssi_dask.report.output import open_output as open_output
     from cssi_dask.report.proposal import plan as plan
     from cssi_dask.report.proposal import write_rehearsal as write_rehearsal
+    from cssi_dask.service.choose import select as select
+    from cssi_dask.service.finish import finish_scan as finish_scan
+    from cssi_dask.service.replay import prepare_replay as prepare_replay
     from cssi_dask.service.run import run as run
     from cssi_dask.service.serve import serve as serve
     from cssi_dask.service.status import JobHandle as JobHandle
@@ -33,6 +37,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "FrameFeed": "formats.growing",
+    "finish_scan": "service.finish",
+    "prepare_replay": "service.replay",
     "Job": "job.job",
     "load_job": "job.job",
     "init": "pipeline.drafting",
@@ -40,6 +47,7 @@ _HOMES = {
     "write_filtered_frames": "pipeline.resampling",
     "resample": "pipeline.resampling",
     "run": "service.run",
+    "select": "service.choose",
     "JobHandle": "service.status",
     "cancel": "service.status",
     "list_queue": "service.status",

@@ -14,6 +14,7 @@ from rich.text import Text
 
 from cssi_dask.cli.outcome import seed_table
 from cssi_dask.cli.run import DryRun, JobFile, Output, print_batch_scripts
+from cssi_dask.pipeline.live.lines import live_lines
 from cssi_dask.service import status as jobs
 
 Folder = Annotated[
@@ -88,6 +89,7 @@ def _describe(found: dict[str, Any]) -> str:
         lines = [f"{state}{f' in {stage}' if stage else ''}. Run or submit it again to resume."]
     if found.get("error"):
         lines.append(f"error: {found['error']}")
+    lines += live_lines(found["live"]) if "live" in found else []
     lines += [f"warning: {warning}" for warning in found["warnings"]]
     if found["seeds"]:
         lines.append(seed_table(found))

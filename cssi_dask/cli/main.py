@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 from cssi_dask import __version__
-from cssi_dask.cli import background, check, init, plan, report, run, service
+from cssi_dask.cli import background, check, init, plan, replay, report, run, service
 from cssi_dask.cli.display import show_logs
 from cssi_dask.cli.filter import filter_
+from cssi_dask.cli.select import select
 from cssi_dask.errors import CssiError, InputError
 
 app = typer.Typer(
@@ -38,6 +39,10 @@ _COMMANDS = {
         "logs": background.logs,
         "cancel": background.cancel,
     },
+    "Live": {
+        "replay": replay.replay,
+        "finish": replay.finish,
+    },
     "Shared service": {
         "serve": service.serve,
         "list": service.list_,
@@ -45,6 +50,7 @@ _COMMANDS = {
         "worker": service.worker,
     },
     "After a run": {
+        "select": select,
         "report": report.report,
         "export": report.export,
         "filter": filter_,

@@ -17,6 +17,7 @@ JobFile = Annotated[Path, typer.Argument(help="The job file.", metavar="JOB.toml
 Output = Annotated[
     Path | None, typer.Option(help="Write here, in place of the job's `output`.", metavar="DIR")
 ]
+Live = Annotated[bool, typer.Option("--live", help="Reduce the frames as they are taken.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only print the batch scripts.")]
 
 
@@ -31,23 +32,23 @@ def print_batch_scripts(job: Path, output: Path | None) -> None:
         print("The job is valid. Its [cluster] table names no batch system, so it has no script.")
 
 
-def _run(job_file: Path, output: Path | None, until: "Until") -> None:
+def _run(job_file: Path, output: Path | None, until: "Until", live: bool = False) -> None:
     from cssi_dask.job.job import load_job
 
     job = load_job(job_file, output)
     from cssi_dask.service import run as service  # A misspelt key need not wait for Dask to load.
 
     with progress_display() as progress:
-        summary = service.run(job, until=until, progress=progress)
+        summary = service.run(job, until=until, progress=progress, live=live)
     print_outcome(summary, OutputFolder(job.output))
 
 
-def run(job: JobFile, output: Output = None, dry_run: DryRun = False) -> None:
+def run(job: JobFile, output: Output = None, live: Live = False, dry_run: DryRun = False) -> None:
     """Run every stage that is not yet done, from the frames to a density and its report."""
     if dry_run:
         print_batch_scripts(job, output)
     else:
-        _run(job, output, "report")
+        _run(job, output, "report", live)
 
 
 def import_(job: JobFile, output: Output = None) -> None:

@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from cssi_dask.errors import InputError
 from cssi_dask.job.cluster import ClusterTable
 from cssi_dask.job.detector import DetectorTable
+from cssi_dask.job.live import LiveTable
 from cssi_dask.job.reconstruction import ReconstructionTable, ReductionTable
 from cssi_dask.job.sample import BeamTable, SpecimenTable, SubstrateTable
 from cssi_dask.job.series import SeriesTable
@@ -34,6 +35,7 @@ class Job(Table):
     simulation: SimulationTable | None = None
     reduction: ReductionTable = ReductionTable()
     reconstruction: ReconstructionTable = ReconstructionTable()
+    live: LiveTable = LiveTable()
     cluster: ClusterTable = ClusterTable()
 
     @model_validator(mode="after")

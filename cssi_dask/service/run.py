@@ -15,6 +15,8 @@ from cssi_dask.job.job import Job, load_job
 from cssi_dask.pipeline.context import Context, Progress
 from cssi_dask.pipeline.driver import Until, run_stages
 from cssi_dask.pipeline.experiment import Experiment, prepare
+from cssi_dask.pipeline.live.opening import check_before_frames
+from cssi_dask.pipeline.live.record import recorded_experiment
 from cssi_dask.pipeline.memory import task_memory_bytes
 from cssi_dask.pipeline.summary import Summary
 from cssi_dask.pipeline.task import Terms
@@ -22,6 +24,7 @@ from cssi_dask.pipeline.worker_faults import check_workers
 from cssi_dask.report.stage import report_if_missing
 from cssi_dask.service.clusters import connect
 from cssi_dask.service.lease import driving, outcome_of, read_lease
+from cssi_dask.service.live import follow_scan
 from cssi_dask.service.logs import driver_log, progress_lines
 from cssi_dask.service.processes import unwinding_on_sigterm
 from cssi_dask.service.queue import Ticket
@@ -62,7 +65,7 @@ def drive(
         )
     folder = OutputFolder(job.output)
     folder.check_free()
-    experiment = None if live else prepare(job)
+    experiment = check_before_frames(job) if live else recorded_experiment(job) or prepare(job)
     if experiment and not client and not folder.is_ours():  # One that is partly done may need less.
         require_fit(job.cluster, task_memory_bytes(experiment, until))
     folder.claim()
@@ -73,6 +76,7 @@ def drive(
         _recording(folder) as (summary, log_progress),
         ExitStack() as cluster,
     ):
+        connected = client
 
         def show_progress(stage: str, done: float, total: int) -> None:
             log_progress(stage, done, total)
@@ -86,7 +90,8 @@ def drive(
             )
 
             def start_cluster() -> Client:
-                connected = client or cluster.enter_context(
+                nonlocal connected  # A live run has several contexts, and one cluster.
+                connected = connected or cluster.enter_context(
                     connect(job.cluster, task_memory_bytes=memory, folder=folder.logs)
                 )
                 if client or job.cluster.kind == "scheduler":
@@ -96,8 +101,8 @@ def drive(
 
             return Context(experiment, summary, start_cluster, show_progress, terms)
 
-        if experiment is None:
-            raise InputError("Live runs are not available.")
+        if live or experiment is None:
+            experiment = follow_scan(job, experiment, summary, Terms(lease.file), context_of)
         run_stages(context_of(experiment), until)
         if until == "report":
             cluster.close()  # The report is drawn here, so the workers can go.

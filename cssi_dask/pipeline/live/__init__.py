@@ -1,0 +1,1 @@
+"""Reducing a scan while it is being measured."""

@@ -1,0 +1,113 @@
+"""Handing tasks to the cluster one by one, without waiting for them."""
+
+import math
+import secrets
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, Future, KilledWorker
+
+from cssi_dask.errors import CssiError, DamagedStoreError, JobCancelledError
+from cssi_dask.pipeline.task import Task, TaskFunction, Terms, execute
+from cssi_dask.pipeline.worker_faults import cannot_see
+
+_COUNT_WORKERS_EVERY_S = 2.0
+_MOST_RESUBMISSIONS = 2
+
+
+@dataclass(eq=False)
+class Order:
+    """A task, and what the driver does with its result or with the error that it can recover from.
+
+    A task with a `keep_going` file of its own is a side job: it takes no worker's place, stops when the file
+    goes, and whatever it raises is handed to `failed`.
+    """
+
+    function: TaskFunction[Any]
+    arguments: tuple[Any, ...]
+    done: Callable[[Any], None]
+    failed: Callable[[Exception], None]
+    keep_going: Path | None = None
+    resubmissions: int = 0
+
+
+class Crew:
+    """Tasks are submitted only when a worker is free, so that each takes all the frames that have come."""
+
+    def __init__(self, client: Client, terms: Terms) -> None:
+        self._client, self._terms = client, terms
+        self._topic = f"cssi-{secrets.token_hex(8)}"
+        self._running: dict[Order, Future[Any]] = {}
+        self._news = threading.Event()
+        self._threads, self._counted_at = 1, -math.inf
+
+    @property
+    def free(self) -> int:
+        """How many more tasks could run now. With no worker yet it is one, which makes a cluster grow."""
+        if time.monotonic() - self._counted_at > _COUNT_WORKERS_EVERY_S:
+            self._require_cluster()
+            self._threads, self._counted_at = max(1, sum(self._client.nthreads().values())), time.monotonic()
+        return self._threads - sum(order.keep_going is None for order in self._running)
+
+    def submit(self, order: Order) -> None:
+        terms = replace(self._terms, keep_going=order.keep_going) if order.keep_going else self._terms
+        self._running[order] = future = self._client.submit(
+            execute,
+            order.function,
+            Task(self._topic, 0, terms),
+            order.arguments,
+            key=f"{order.function.__name__}-{secrets.token_hex(16)}",
+            priority=terms.priority * 10**7 + (order.keep_going is None),
+        )
+        future.add_done_callback(lambda _: self._news.set())
+
+    def wait(self, seconds: float) -> None:
+        """Return early if a task ends."""
+        self._news.wait(max(seconds, 0))
+
+    def collect(self) -> None:
+        """Act on the tasks that have ended."""
+        self._require_cluster()
+        self._news.clear()
+        for order in [order for order, future in self._running.items() if future.done()]:
+            future = self._running.pop(order)
+            try:
+                result = future.result()
+            except Exception as error:
+                self._recover(order, error)
+            else:
+                order.done(result)
+            finally:
+                future.release()
+
+    def _recover(self, order: Order, error: Exception) -> None:
+        if order.keep_going or isinstance(error, DamagedStoreError):
+            order.failed(error)
+        elif isinstance(error, JobCancelledError) and self._terms.keep_going:
+            self._terms.check_not_cancelled()
+            raise cannot_see("A worker", self._terms.keep_going) from None
+        elif not isinstance(error, KilledWorker):
+            raise error
+        elif order.resubmissions < _MOST_RESUBMISSIONS:
+            self.submit(replace(order, resubmissions=order.resubmissions + 1))
+        else:
+            raise CssiError(
+                "Workers keep dying, most likely for lack of memory. See their logs, raise "
+                "cluster.worker_memory_gb or lower cluster.workers, and run the job again."
+            )
+
+    def dismiss(self) -> None:
+        for order in self._running:
+            if order.keep_going:
+                order.keep_going.unlink(missing_ok=True)
+        if self._client.status == "running":
+            self._client.cancel(list(self._running.values()))
+        self._running.clear()
+
+    def _require_cluster(self) -> None:
+        if self._client.status != "running":
+            raise CssiError("The Dask scheduler has gone. Run the job again: what is finished is kept.")

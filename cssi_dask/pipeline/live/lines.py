@@ -1,0 +1,36 @@
+"""The `live` entry of summary.json in words. Nothing heavy is imported."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def live_lines(live: Mapping[str, Any]) -> list[str]:
+    lines = [line for number, series in enumerate(live["series"]) for line in series_lines(number, series)]
+    return lines + [f"warning: {warning}" for warning in live["warnings"]]
+
+
+def series_lines(number: int, series: Mapping[str, Any]) -> list[str]:
+    lines = [f"series {number}: {headline(series)}"]
+    if coverage := series.get("coverage"):
+        lines.append(
+            f"  rotation {coverage['from_deg']:.4g} to {coverage['to_deg']:.4g} deg, widest gap "
+            f"{coverage['widest_gap_deg']:.3g} deg, {coverage['fraction']:.0%} of the volume covered"
+        )
+    if counts := series.get("counts"):
+        lines.append(
+            f"  counts {counts['total']:.3g} in all, {counts['per_pixel']:.3g} per pixel, "
+            f"{counts['last_frame']:.3g} in the last frame"
+        )
+    return lines + [f"  warning: {problem}" for problem in series.get("problems", ())]
+
+
+def headline(series: Mapping[str, Any]) -> str:
+    if series["state"] == "waiting":
+        return f"waiting for {series['frames']}"
+    if series["state"] == "absent":
+        return "no frames came"
+    of = f" of {series['expected']}" if series["expected"] else ""
+    text = f"{series['seen']}{of} frames seen, {series['reduced']} reduced"
+    if series["state"] == "following":
+        return f"{text}, lag {series['lag_frames']} frames ({series['lag_s']:.1f} s)"
+    return f"{text}, ended {series['ended']}" + (", solving" if series["state"] == "solving" else "")

@@ -1,0 +1,127 @@
+"""Previews: a few solver steps on the sums so far, a coarse density, and their pictures."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from distributed import secede
+
+from cssi_dask.errors import JobCancelledError
+from cssi_dask.job.live import LiveTable
+from cssi_dask.phasing.default_recipe import coarse_preview
+from cssi_dask.phasing.problem import Problem
+from cssi_dask.pipeline.live import work
+from cssi_dask.pipeline.live.crew import Crew, Order
+from cssi_dask.pipeline.live.follower import FULL_BATCH, Follower
+from cssi_dask.pipeline.live.paths import LivePaths
+from cssi_dask.pipeline.task import Task
+from cssi_dask.storage.densities import on_grid
+from cssi_dask.storage.reduced import ReducedStore, write_reduced
+from cssi_dask.storage.store import write_store
+
+logger = logging.getLogger(__name__)
+
+COVERAGE_FOR_DENSITY = 0.8
+
+_ITERATIONS = 8
+
+Draw = Callable[[Path], None]
+"""Saves the pictures of a preview store beside it. It runs on a worker."""
+
+
+class Previews:
+    """At most one is made at a time. It gives way when frames pile up, and when its series ends."""
+
+    def __init__(self, settings: LiveTable, paths: LivePaths, draw: Draw) -> None:
+        self._settings, self._paths, self._draw = settings, paths, draw
+        self._keep_going = paths.work / "previewing"
+        self.of: Follower | None = None
+        self.in_use: list[Path] = []
+        self.made: dict[int, dict[str, Any]] = {}
+        self._started_at, self._took_s = -math.inf, 0.0
+
+    def stop(self) -> None:
+        self._keep_going.unlink(missing_ok=True)
+
+    def consider(
+        self, crew: Crew, follower: Follower, coverage: float, others: Sequence[Path], now: float
+    ) -> None:
+        """`others` are the reduced volumes of the series that are finished."""
+        if self.of:
+            if self.of.arrivals.final or len(follower.backlog) > 1.5 * FULL_BATCH:
+                self.stop()
+            return
+        frames, settings = follower.reduced, self._settings
+        has_news = frames != self.made.get(follower.number, {}).get("frames", 0) and frames > 1
+        has_room = (
+            crew.free > 0 and len(follower.backlog) < FULL_BATCH and follower.seconds_left(now) > self._took_s
+        )
+        due = (
+            settings.preview
+            and not follower.arrivals.final
+            and now - self._started_at >= settings.preview_every_s
+        )
+        if not (due and has_news and has_room):
+            return
+        self.of, self._started_at = follower, now
+        self.in_use = [lane.path for lane in follower.sums.sound() if lane.path]
+        self._keep_going.touch()
+        with_density = coverage >= COVERAGE_FOR_DENSITY
+
+        def ended(error: Exception | None) -> None:
+            self.of, self.in_use = None, []
+            if error is None:
+                self._took_s = time.monotonic() - now
+                count = self.made.get(follower.number, {}).get("count", 0) + 1
+                self.made[follower.number] = {"count": count, "frames": frames, "density": with_density}
+            elif not isinstance(error, JobCancelledError):
+                logger.warning(f"A preview failed, and the reduction goes on: {error!r}")
+
+        arguments = (
+            follower.model,
+            self.in_use,
+            self._paths,
+            follower.number,
+            with_density,
+            others,
+            self._draw,
+        )
+        crew.submit(Order(_preview, arguments, ended, ended, self._keep_going))
+
+
+def _preview(
+    task: Task,
+    model: work.Model,
+    sums: Sequence[Path],
+    paths: LivePaths,
+    number: int,
+    with_density: bool,
+    others: Sequence[Path],
+    draw: Draw,
+) -> None:
+    secede()  # Onto a thread of its own, so that no frame waits for this worker.
+    accumulator, _ = work.accumulate(task, model, sums)
+    state = accumulator.solve(
+        tolerance=model.settings.tolerance,
+        max_iterations=_ITERATIONS,
+        start=work.latest_solution(model),
+        callback=lambda _: task.progress(0.5),
+    )
+    work.save_solution(model, state.solution)
+    volume, frames = accumulator.volume(state.solution), accumulator.frames
+    paths.previews.mkdir(exist_ok=True)
+    write_reduced(paths.volume(number), "", accumulator.method, state, volume, frames)
+    del accumulator, state
+    draw(paths.volume(number))
+    if with_density:
+        task.terms.check_not_cancelled()
+        volumes = [each for path in others if (each := ReducedStore(path).volume()).grid == volume.grid]
+        density, grid = coarse_preview(Problem([*volumes, volume], 1), np.random.SeedSequence(frames))
+        attributes = {"grid": asdict(grid), "series": number, "frames": frames}
+        write_store(paths.density, "preview", "", on_grid(grid, {"density": density}), attributes)
+        draw(paths.density)
