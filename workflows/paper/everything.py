@@ -1,0 +1,27 @@
+"""Every result of the paper, in its order."""
+
+import bornagain
+import complete_volumes
+import direct_inversion
+import local_minimum
+import noise
+import reduction
+import rotation_series
+import uniform_grid
+from study import Study
+
+WORKFLOWS = (
+    direct_inversion,
+    complete_volumes,
+    reduction,
+    rotation_series,
+    noise,
+    uniform_grid,
+    local_minimum,
+    bornagain,
+)
+
+if __name__ == "__main__":
+    study = Study(__doc__)
+    for workflow in WORKFLOWS:
+        workflow.main(study)
