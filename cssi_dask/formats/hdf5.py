@@ -44,7 +44,7 @@ class Files:
             with reading(path, "HDF5"):
                 if path.exists() and not path.is_file():
                     raise InputError(f"{path} is not an ordinary file.")
-                self._open[path] = h5py.File(path, "r", locking=False, swmr=_has_swmr_writer(path))
+                self._open[path] = _open(path)
         return self._open[path]
 
     def get(self, path: Path, inside: str) -> Any:
@@ -183,6 +183,15 @@ def detector_group(files: Files, path: Path, inside: str) -> str | None:
         and text(group[name].attrs.get("NX_class")) == "NXdetector"
     ]
     return found[0] if len(found) == 1 else None
+
+
+def _open(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False, swmr=_has_swmr_writer(path))
+    except OSError as error:
+        if "locking" not in str(error) or "match" not in str(error):
+            raise
+        return h5py.File(path, "r")  # The caller's own process has it open, so this takes no new lock.
 
 
 def _steps(inside: str) -> list[str]:

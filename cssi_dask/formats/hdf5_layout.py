@@ -23,11 +23,13 @@ from cssi_dask.formats.stack import (
     Stack,
     array_name,
     describe_array,
-    presence,
     split_by_presence,
 )
 
 _MAX_NESTING = 8
+
+_Known = dict[tuple[str, str, int | None], list[tuple[Run, int]]]
+"""The frames of each source, since thousands of mappings may draw on one."""
 
 
 @dataclass(frozen=True)
@@ -92,11 +94,12 @@ def _virtual_runs(files: Files, dataset: Any, stack: Stack, nesting: int) -> lis
     tiles = np.zeros(stack.count, int)
     lost: dict[int, Absent] = {}
     via: list[Path] = []
+    known: _Known = {}
     for mapping in _mappings(dataset):
         if dataset.ndim == 4 and (stack.channel or 0) not in mapping.target[1]:
             continue
         frames = mapping.target[0].tolist() if dataset.ndim > 2 else [0]
-        whole, sources = _trace(files, mapping, stack, len(frames), nesting)
+        whole, sources = _trace(files, mapping, stack, len(frames), nesting, known)
         for frame, (run, index) in zip(frames, sources, strict=True):
             if isinstance(run, Absent):
                 lost[frame] = run
@@ -114,33 +117,33 @@ def _virtual_runs(files: Files, dataset: Any, stack: Stack, nesting: int) -> lis
 
 
 def _trace(
-    files: Files, mapping: _Mapping, stack: Stack, count: int, nesting: int
+    files: Files, mapping: _Mapping, stack: Stack, count: int, nesting: int, known: _Known
 ) -> tuple[bool, list[tuple[Run, int]]]:
     """Whether a source gives whole frames, and the run and index from which each of its frames comes."""
     before = len(files.touched)
     try:
         source = files.get(files.beside(stack.path, mapping.file), mapping.inside)
-        picked = _indices(mapping.selection, source.shape)
-        channel = None
+        links = (stack.path, *files.touched[before:])
+        picked, channel = _indices(mapping.selection, source.shape), None
         if source.ndim == 4:
             order = mapping.target[1].tolist().index(stack.channel or 0) if len(mapping.target) == 4 else 0
             channel = int(picked[1][order])
-        runs = dataset_runs(files, source, channel, nesting + 1)
+        if (key := (mapping.file, mapping.inside, channel)) not in known:
+            runs = dataset_runs(files, source, channel, nesting + 1)
+            runs = [replace(run, via=tuple(dict.fromkeys((*links, *run.via)))) for run in runs]
+            known[key] = [(run, index) for run in runs for index in range(run.count or 0)]
     except (IncompleteFileError, NoSuchPathError) as error:
         *via, path = files.touched[before:]
         return True, [(Absent(path, 1, str(error), tuple(via)), 0)] * count
-    links = (stack.path, *files.touched[before : before + _MAX_NESTING])
-    runs = [replace(run, via=tuple(dict.fromkeys((*links, *run.via)))) for run in runs]
+    available = known[key]
     whole = source.shape[-2:] == stack.shape and all(
         tuple(map(len, axes[-2:])) == stack.shape for axes in (picked, mapping.target)
     )
-    available = [(run, index) for run in runs for index in range(run.count or 0)]
-    short = Absent(file_of(source), 1, f"{file_of(source)} ends after {len(available)} frames.", links)
     wanted = picked[0].tolist() if source.ndim > 2 else [0]
-    if len(wanted) > count or (not whole and len(wanted) < count):  # frames are cut from the source otherwise
-        whole = False
-        wanted = [0 if presence(runs).all() and len(wanted) > count else len(available)] * count
-    wanted += [len(available)] * (count - len(wanted))
+    if len(wanted) > count and not whole:  # cut up in some other way, so all of it must be there
+        wanted = [next((n for n, (run, _) in enumerate(available) if isinstance(run, Absent)), 0)] * count
+    wanted = (wanted + [len(available)] * count)[:count]
+    short = Absent(file_of(source), 1, f"{file_of(source)} ends after {len(available)} frames.", links)
     return whole, [available[frame] if frame < len(available) else (short, 0) for frame in wanted]
 
 

@@ -34,7 +34,7 @@ def list_files(pattern: Path) -> list[Path]:
     except (OSError, ValueError) as error:
         raise InputError(f"{pattern} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
     if len(found) > 1:
-        found = _without_companions(found)
+        found = _without_companions(found) or found
     return [file for _, file in sorted(zip(_sort_keys(found), found, strict=True))]
 
 

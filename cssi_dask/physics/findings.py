@@ -196,7 +196,8 @@ def _rotation(scan: Scan, diameter_nm: float) -> Iterator[Finding]:
     if span + step < 360 / _SLACK and missed(needed) > 0.02:
         needed, reason = 360.0, ", since part of the pattern is recorded on one side only"
     if (span + step) * _SLACK >= needed:
-        yield Finding("ok", "rotation range", f"The rotation covers {span:.0f} deg; {needed:.0f} are needed.")
+        covered = min(span + step, 360)
+        yield Finding("ok", "rotation range", f"The frames cover {covered:.0f} deg; {needed:.0f} are needed.")
     else:
         lost = missed(span)
         yield Finding(

@@ -46,7 +46,7 @@ def misplaced(glimpse: Glimpse, diameter_nm: float) -> Finding | None:
         for at, part in zip(glimpse.centres(), glimpse.used, strict=True)
     )
     usable = np.isfinite(light) & rows[:, None] & columns & (qz > incidence.qz_horizon)
-    if fault := _horizon(light, usable, qx, qz, incidence):
+    if fault := _horizon(light, qx, qz, incidence):
         return fault
     if offset := _rod_offset(light, usable, qx, diameter_nm):
         offset_mm = offset * incidence.wavelength_nm * detector.distance_mm
@@ -59,31 +59,26 @@ def misplaced(glimpse: Glimpse, diameter_nm: float) -> Finding | None:
     return None
 
 
-def _horizon(light: Array, usable: Mask, qx: Array, qz: Array, incidence: Incidence) -> Finding | None:
+def _horizon(light: Array, qx: Array, qz: Array, incidence: Incidence) -> Finding | None:
     rise = qz - incidence.qz_horizon
     critical = np.sqrt(2 * incidence.substrate.delta) / incidence.wavelength_nm
     band = 3 * max(incidence.qz_horizon, critical)
+    clear = np.isfinite(light) & (np.hypot(qx, qz) > incidence.qz_horizon / 2)  # Of the direct beam's halo.
 
-    def level(where: Mask) -> float:
-        """The mean, with the brightest fifth held down: under the horizon no mask has removed flags."""
-        values = light[where]
-        return (
-            float(np.minimum(values, np.quantile(values, 0.8)).mean())
-            if where.sum() >= _LEAST_PIXELS
-            else np.nan
-        )
+    def level(low: float, high: float, kept: float = 0.8) -> float:
+        """The mean, with the brightest pixels held down: outside the crop no mask has removed flags."""
+        values = light[clear & (rise > low) & (rise < high)]
+        if values.size < _LEAST_PIXELS:
+            return np.nan
+        return float(np.minimum(values, np.quantile(values, kept)).mean())
 
-    clear = np.hypot(qx, qz) > incidence.qz_horizon  # Of the direct beam and its halo.
-    above = level(usable & (rise < band))
-    if above > 0 and level(np.isfinite(light) & clear & (rise < 0) & (rise > -band)) > 1.5 * above:
+    if level(-band, 0) > 1.5 * level(0, band, kept=0.99):
         text = "The frames are brighter under the horizon, in the substrate's shadow, than above it."
         return Finding("warning", "horizon", text, _CURE)
     # Light leaves at half the critical angle with about half the amplitude that it has at that angle.
-    low, high = (
-        light[usable & (rise > a) & (rise < b)]
-        for a, b in ((0.3 * critical, 0.7 * critical), (critical, band))
-    )
-    if min(low.size, high.size) >= _LEAST_PIXELS and low.mean() < 0.02 * high.mean():
+    floor = np.nan_to_num(level(-critical, 0, kept=0.99))
+    grazing, higher = level(0.3 * critical, 0.7 * critical, kept=1), level(critical, band)
+    if higher > 2 * grazing and grazing - floor < 0.03 * higher:
         text = "The frames are dark just above the stated horizon, so the true one lies higher."
         return Finding("warning", "horizon", text, f"{_CURE} If something shades those rows, mask them.")
     return None

@@ -18,6 +18,7 @@ from cssi_dask.physics.scan import Scan
 from cssi_dask.physics.substrate import HC_KEV_NM, Substrate
 
 MAX_VOXELS_ACROSS = 5000
+MAX_PIXELS_ACROSS = 1_000_000
 MAX_ANGLE_DEG = 45.0
 """Of scattering, on a flat detector that faces the beam."""
 
@@ -182,6 +183,11 @@ def plan_experiment(
     for angle, height in zip(angles, heights, strict=True):
         up = min(height * distance_mm / pixel_mm, room[0])
         across = min(2 * half_width * distance_mm / pixel_mm, room[1])
+        if not all(1.5 < count <= MAX_PIXELS_ACROSS for count in (up, across)):
+            raise InputError(
+                f"the pattern would cover {up:.3g} x {across:.3g} pixels, and a plan takes 2 to "
+                f"{MAX_PIXELS_ACROSS:,} a side. Check pixel_size_um and distance_mm, and their units."
+            )
         window = Window(
             Incidence(wavelength_nm, substrate, angle),
             0.0,
@@ -190,7 +196,7 @@ def plan_experiment(
         )
         range_deg = window.rotation_range_deg(diameter_nm)
         frames = math.ceil(range_deg / window.rotation_step_deg(diameter_nm)) + 1
-        series.append(SeriesPlan(window, range_deg, frames, (max(round(up), 2), max(round(across), 2))))
+        series.append(SeriesPlan(window, range_deg, frames, (round(up), round(across))))
     return Plan(diameter_nm, height_nm, voxel_nm, tuple(series), sensor, used.pixel_size_um, distance_mm)
 
 

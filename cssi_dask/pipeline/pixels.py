@@ -22,7 +22,7 @@ from cssi_dask.physics.detector import Detector
 from cssi_dask.physics.dwba import Incidence
 from cssi_dask.pipeline.geometry import check_grid_size, detector_from
 
-SURVEYED_FRAMES = 3
+SURVEYED_FRAMES = 2
 _TOLERABLE_LOSS = 0.1
 _PIXELS_PER_BLOCK = 2**20
 

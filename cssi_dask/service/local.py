@@ -17,6 +17,7 @@ from cssi_dask.job.cluster import ClusterTable
 from cssi_dask.service.processes import module_command, module_environment
 from cssi_dask.service.scheduler import LOOPBACK, scheduler_config, scheduler_options
 from cssi_dask.service.sizing import size_local_cluster
+from cssi_dask.service.worker import WORKER_ENVIRONMENT
 
 _START_TIMEOUT_S = 300
 
@@ -78,7 +79,7 @@ def _worker_host(log: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
         stdout=log,
         stderr=log,
         bufsize=0,
-        env=module_environment(),
+        env=module_environment() | WORKER_ENVIRONMENT,
         start_new_session=True,  # Ctrl-C is for the driver, which then stops the workers in order.
     )
     try:

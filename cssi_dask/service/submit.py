@@ -15,6 +15,8 @@ from cssi_dask.errors import InputError
 from cssi_dask.job.cluster import BATCH_KINDS, ClusterTable, walltime_seconds
 from cssi_dask.job.job import Job, load_job
 from cssi_dask.pipeline.experiment import prepare
+from cssi_dask.pipeline.live.opening import check_before_frames
+from cssi_dask.pipeline.live.record import recorded_experiment
 from cssi_dask.pipeline.memory import task_memory_bytes
 from cssi_dask.service import slurm
 from cssi_dask.service.batch_jobs import require_batch_system
@@ -59,10 +61,9 @@ def submit(
         require_batch_system(loaded.cluster.kind)
     folder = OutputFolder(loaded.output)
     folder.check_free()
-    if not live:
-        experiment = prepare(loaded)
-        if not shared:
-            require_fit(loaded.cluster, task_memory_bytes(experiment))
+    experiment = check_before_frames(loaded) if live else recorded_experiment(loaded) or prepare(loaded)
+    if experiment and not shared:
+        require_fit(loaded.cluster, task_memory_bytes(experiment))
 
     source = Path("job" if isinstance(job, dict | Job) else job).absolute()
     ticket = Ticket(tables, str(source), str(folder.path), live, priority)

@@ -46,7 +46,8 @@ def write_solver_state(path: Path, made_from: str, state: SolverState) -> None:
 
 
 def read_solver_state(store: Store) -> SolverState:
-    return SolverState(**read_arrays(store), **store.attributes["state"])
+    fields: dict[str, Any] = read_arrays(store) | store.attributes["state"]
+    return SolverState(**fields)
 
 
 def write_reduced(
@@ -79,8 +80,9 @@ def write_reduced(
 class ReducedStore(Store):
     def volume(self) -> Volume:
         incidence, _ = read_geometry(self.attributes)
-        arrays = (self.read(name) for name in ("qz", "intensity", "mask", "coverage"))
-        return Volume(incidence, Grid(**self.attributes["grid"]), *arrays, self.attributes.get("misfit"))
+        qz, intensity, mask, coverage = map(self.read, ("qz", "intensity", "mask", "coverage"))
+        grid = Grid(**self.attributes["grid"])
+        return Volume(incidence, grid, qz, intensity, mask, coverage, self.attributes.get("misfit"))
 
     def model(self) -> tuple[Method, Array]:
         """The method and its coefficients, which give the fitted intensity at any q."""

@@ -7,7 +7,6 @@ CRC, and a seal in the attributes covers the metadata and the name and size of e
 import errno
 import filecmp
 import hashlib
-import itertools
 import json
 import os
 import shutil
@@ -37,7 +36,7 @@ def fingerprint(*parts: Any) -> str:
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            return [value.dtype.str, value.shape, hashlib.sha256(np.ascontiguousarray(value)).hexdigest()]
+            return [value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
         return str(value) if isinstance(value, Path) else vars(value)
 
     return hashlib.sha256(json.dumps(parts, default=plain, sort_keys=True).encode()).hexdigest()[:24]
@@ -114,7 +113,7 @@ def publish(draft: Path, path: Path, kind: str, made_from: str, attributes: Mapp
 
 def _same_files(draft: Path, path: Path) -> bool:
     with suppress(OSError):
-        names = itertools.chain(["zarr.json"], (f.relative_to(draft) for f in draft.glob("*/*")))
+        names = [Path("zarr.json"), *(file.relative_to(draft) for file in draft.glob("*/*"))]
         same = all(filecmp.cmp(draft / name, path / name, shallow=False) for name in names)
         return same and sum(1 for _ in path.rglob("*")) == sum(1 for _ in draft.rglob("*"))
     return False

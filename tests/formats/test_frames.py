@@ -124,6 +124,22 @@ def test_virtual_dataset_without_an_end(tmp_path):
     np.testing.assert_array_equal(read_all(tmp_path / "all.h5")[0], frames)
 
 
+def test_a_file_that_the_callers_notebook_has_open(tmp_path):
+    spec = writers.area_detector(tmp_path, counts())
+    with h5py.File(spec) as file:
+        np.testing.assert_array_equal(read_all(spec)[0], counts())
+        assert file["entry/data/data"][0, 0, 0] == counts()[0, 0, 0]
+
+
+def test_frames_picked_one_by_one_from_a_source(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        raw, layout = file.create_dataset("raw", data=counts()), h5py.VirtualLayout((3, 8, 9), "i4")
+        for place, frame in enumerate([4, 1, 2]):
+            layout[place] = h5py.VirtualSource(raw)[frame]
+        file.create_virtual_dataset("picked", layout)
+    np.testing.assert_array_equal(read_all(f"{tmp_path}/a.h5::picked")[0], counts()[[4, 1, 2]])
+
+
 def test_a_scan_that_was_moved_finds_its_files(tmp_path):
     writers.exchange(tmp_path, counts())
     with h5py.File(tmp_path / "master.h5", "w") as file:
@@ -184,7 +200,10 @@ def test_limits_are_judged_from_the_header(tmp_path, shape, limit):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("data", shape, "u4", chunks=(1, 8, 8))
     zarr.create_array(tmp_path / "a.zarr", shape=shape, dtype="u4", chunks=(1, 8, 8))
-    for name in ("a.npy", "a.h5", "a.zarr"):
+    edf = f"{{\nDim_1 = {shape[1]} ;\nDim_2 = {shape[2]} ;\n"
+    edf += "DataType = SignedInteger ;\nByteOrder = LowByteFirst ;\n"
+    (tmp_path / "a.edf").write_text(edf.ljust(510) + "}\n")
+    for name in ["a.npy", "a.h5", "a.zarr"] + ["a.edf"] * (shape[0] == 1):
         with pytest.raises(InputError, match=limit):
             open_frames(f"{tmp_path}/{name}")
 
@@ -229,13 +248,15 @@ def test_numeric_order(tmp_path, names):
 
 @pytest.mark.parametrize("bad", ["nonzero", "zero"])
 @pytest.mark.parametrize(
-    "name", ["npy", "exchange", "tiff_series", "edf_series", "1", "L", "P", "RGBA", "I;16"]
+    "name", ["npy", "exchange", "tiff_series", "edf_series", "1", "1 bit", "L", "P", "RGBA", "I;16"]
 )
 def test_masks(tmp_path, name, bad):
     expected = counts(1)[0] > 45
     stored = (expected if bad == "nonzero" else ~expected).astype("uint8") * 255
     if name in WRITERS:
         spec = WRITERS[name](tmp_path, stored[None])
+    elif name == "1 bit":
+        Image.fromarray(stored).convert("1").save(spec := f"{tmp_path}/mask.tif")
     else:
         Image.fromarray(stored).convert(name).save(spec := f"{tmp_path}/mask.png")
     np.testing.assert_array_equal(read_mask(spec, bad), expected)

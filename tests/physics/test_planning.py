@@ -109,6 +109,8 @@ def test_a_detector_that_cannot_do_the_job_is_named():
         ({"incident_angles_deg": [179.9]}, "not grazing"),
         ({"substrate": Substrate(9.2, 0.2)}, "delta"),
         ({"sensor": Sensor(75, (0, 100))}, "pixels"),
+        ({"sensor": Sensor(75e-6, distance_mm=2000)}, "their units"),
+        ({"sensor": Sensor(75, distance_mm=2)}, "their units"),
     ],
 )
 def test_impossible_requests_are_refused(changes, named):

@@ -45,7 +45,7 @@ def test_a_worker_has_one_thread_and_keeps_its_buffers(client):
 
 def test_every_listener_is_on_loopback_and_no_page_is_served(client):
     worker = psutil.Process(client.submit(os.getpid).result())
-    for process in (psutil.Process(), worker.parent(), worker):
+    for process in (psutil.Process(), worker.parent().parent(), worker):
         listeners = [each for each in process.net_connections() if each.status == psutil.CONN_LISTEN]
         assert {each.laddr.ip for each in listeners} == {"127.0.0.1"}
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
