@@ -7,7 +7,7 @@ from pydantic import Field, PositiveFloat, model_validator
 
 from cssi_dask.job.logged import FROM_METADATA, FromMetadata
 from cssi_dask.job.table import Table
-from cssi_dask.physics.substrate import HC_KEV_NM, Substrate
+from cssi_dask.physics.substrate import HC_KEV_NM, MAX_DELTA, Substrate
 
 
 class BeamTable(Table):
@@ -30,7 +30,7 @@ class BeamTable(Table):
 
 
 class SubstrateTable(Table):
-    delta: Annotated[float, Field(gt=0, le=0.5)] | None = None
+    delta: Annotated[float, Field(gt=0, le=MAX_DELTA)] | None = None
     beta: Annotated[float, Field(ge=0, le=0.5)] | None = None
     material: Annotated[str, Field(min_length=1, max_length=200)] | None = None
     density_g_cm3: Annotated[float, Field(gt=0, le=30)] | None = None

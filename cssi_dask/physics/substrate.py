@@ -1,6 +1,7 @@
 """The substrate's refractive index and its Fresnel reflection coefficient."""
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ from cssi_dask.errors import InputError
 
 HC_KEV_NM = 1.2398419843320026
 """Photon energy times wavelength."""
+
+MAX_DELTA = 0.5
 
 
 @dataclass(frozen=True)
@@ -27,38 +30,41 @@ class Substrate:
         """Look up a chemical formula ("Si", "SiO2") or a name ("sapphire") in xraydb."""
         import xraydb
 
-        named = xraydb.get_materials().get(material.lower())
-        formula = named.formula if named else material
-        try:
-            elements = xraydb.chemparse(formula)
-        except ValueError:
-            elements = {}
-        if not elements:
+        materials = xraydb.get_materials()
+        # A formula comes first: "TiN" is not tin.
+        if elements := _elements(material):
+            formula = material
+            known = {m.name: m.density for m in materials.values() if _elements(m.formula) == elements}
+        elif named := materials.get(material.strip().lower()):
+            formula, known = named.formula, {named.name: named.density}
+        else:
             raise InputError(
                 f"material {material!r} is neither a chemical formula (case matters: 'Si', 'SiO2') nor a "
                 "name that xraydb knows. Correct it, or give delta and beta."
             )
-        if density_g_cm3 is None:
-            # Polymorphs share a formula, so a formula alone fixes the density only if they all agree.
-            known = {m.name: m.density for m in xraydb.get_materials().values() if m.formula == formula}
-            if named:
-                density_g_cm3 = named.density
-            elif len(elements) == 1:
-                density_g_cm3 = xraydb.atomic_density(next(iter(elements)))
-            elif len(set(known.values())) == 1:
-                density_g_cm3 = next(iter(known.values()))
-            else:
-                names = ", ".join(f"{name!r} ({density} g/cm3)" for name, density in known.items())
-                raise InputError(
-                    f"the formula {material!r} does not fix a density. Give density_g_cm3"
-                    + (f", or name one of {names}." if known else ".")
-                )
+        # Polymorphs share a formula, so a formula alone fixes the density only if they all agree.
+        densities = set(known.values())
+        if len(elements) == 1 and len(densities) <= 1:
+            densities = {xraydb.atomic_density(*elements)}
+        if density_g_cm3 is None and len(densities) != 1:
+            names = ", ".join(f"{name!r} ({density} g/cm3)" for name, density in known.items())
+            raise InputError(
+                f"the formula {material!r} does not fix a density. Give density_g_cm3"
+                + (f", or name one of {names}." if known else ".")
+            )
         try:
-            delta, beta, _ = xraydb.xray_delta_beta(formula, density_g_cm3, 1e3 * HC_KEV_NM / wavelength_nm)
+            delta, beta, _ = xraydb.xray_delta_beta(
+                formula, density_g_cm3 or densities.pop(), 1e3 * HC_KEV_NM / wavelength_nm
+            )
         except (ValueError, IndexError, TypeError) as error:
             raise InputError(
                 f"xraydb has no table for material {material!r} at {wavelength_nm:g} nm. Give delta and beta."
             ) from error
+        if not 0 < delta <= MAX_DELTA:
+            raise InputError(
+                f"material {material!r} has delta = {delta:.3g} at {wavelength_nm:g} nm, and so no critical "
+                "angle at grazing incidence. Check the beam's wavelength or energy, and its unit."
+            )
         return cls(float(delta), float(beta))
 
     @property
@@ -72,3 +78,14 @@ class Substrate:
         # n^2 - cos^2, written so that nothing cancels at grazing angles.
         inside = np.sqrt(outside**2 + n_minus_one * (2 + n_minus_one))
         return (outside - inside) / (outside + inside)
+
+
+def _elements(formula: str) -> dict[str, float]:
+    """How many atoms of each kind a formula has. Empty for any other text, such as "Si02" with a zero."""
+    import xraydb
+
+    try:
+        elements = dict(xraydb.chemparse(formula))
+    except (ValueError, RecursionError):
+        return {}
+    return {} if re.search(r"[A-Za-z)]\s*0(?!\.)", formula) else elements
