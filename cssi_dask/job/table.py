@@ -1,6 +1,7 @@
 """The base of every table in a job file, and errors that say which key is wrong and how to mend it."""
 
 import difflib
+import os
 import re
 import tomllib
 import typing
@@ -24,6 +25,17 @@ from cssi_dask.limits import MAX_JOB_FILE_BYTES
 from cssi_dask.text import read_text
 
 _MAX_PROBLEMS_SHOWN = 10
+_BACKSLASHES = "Write paths with / in place of \\."
+_SLIPS = (
+    (r'".*\\', _BACKSLASHES),
+    ("[\u2018\u2019\u201c\u201d]", 'Use straight quotes: ".'),
+    ("[\u2212\u2013]", "Use a plain minus sign: -."),
+    (r"=\s*-?\d+,\d+\s*$", "Write a decimal point, not a comma."),
+    (r"[=\[,]\s*-?(\.\d|\d+\.(?!\d))", "Write a digit on each side of the decimal point."),
+    (r"=\s*(True|False)\b", "Write true and false in lower case."),
+    (r"=\s*-?[\d.]+\s*[^\W\d]+\s*$", "Give the number alone: its unit is in the key's name."),
+    (r"=\s*[-+]?[A-Za-z][^\"']*$", "Put text in quotes."),
+)
 
 _Model = TypeVar("_Model", bound=BaseModel)
 _Key = tuple[str | int, ...]
@@ -72,16 +84,32 @@ def folder_of(info: ValidationInfo) -> Path:
     return Path((info.context or {}).get("folder", ".")).absolute()
 
 
+def _anchor(path: Path, info: ValidationInfo) -> Path:
+    if any(character < " " for character in str(path)):
+        raise ValueError(f"{str(path)!r} holds a control character. {_BACKSLASHES}")
+    return folder_of(info) / os.path.expanduser(path)  # noqa: PTH111  (Path's raises on ~nobody)
+
+
 #: A path that is written relative to its file, and held as an absolute one.
-AnchoredPath = Annotated[Path, AfterValidator(lambda path, info: folder_of(info) / path.expanduser())]
+AnchoredPath = Annotated[Path, AfterValidator(_anchor)]
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """Parse a TOML file that a person wrote, whichever editor saved it."""
+    text = read_text(path, max_bytes=MAX_JOB_FILE_BYTES)
     try:
-        return tomllib.loads(read_text(path, max_bytes=MAX_JOB_FILE_BYTES))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+        raise InputError(f"{path} is not valid TOML: {error}.{_line_at_fault(text, str(error))}") from None
+
+
+def _line_at_fault(text: str, error: str) -> str:
+    """The line that the parser names, and the cure if its fault is a common one."""
+    if not (number := re.search(r"\(at line (\d+)", error)):
+        return ""
+    line = text.split("\n")[int(number[1]) - 1].strip()[:200]
+    cure = next((cure for pattern, cure in _SLIPS if re.search(pattern, line.partition("#")[0])), "")
+    return f"\n  {line if line.isprintable() else repr(line)}\n{cure}".rstrip()
 
 
 def validate(model: type[_Model], data: Any, source: str, *, folder: Path | None = None) -> _Model:
