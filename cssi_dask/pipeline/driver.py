@@ -1,11 +1,11 @@
 """The stages of a job, in order. Each skips what is already done."""
 
-import logging
 import tomllib
 from pathlib import Path
 from typing import Literal
 
 from cssi_dask.errors import DamagedStoreError
+from cssi_dask.job.job import Job
 from cssi_dask.pipeline.context import Context
 from cssi_dask.pipeline.importing import import_series
 from cssi_dask.pipeline.reconstructing import reconstruct
@@ -13,10 +13,8 @@ from cssi_dask.pipeline.reducing import reduce_series, reductions
 from cssi_dask.pipeline.repair import remove_damaged
 from cssi_dask.pipeline.selecting import select_best
 from cssi_dask.pipeline.simulating import simulate_series
-from cssi_dask.storage.output import remove, write_text
+from cssi_dask.storage.output import OutputFolder, remove, write_text
 from cssi_dask.storage.store import Store
-
-logger = logging.getLogger(__name__)
 
 Until = Literal["import", "simulate", "reduce", "reconstruct", "report"]
 
@@ -55,12 +53,17 @@ def _run_once(context: Context, until: Until) -> None:
     remove(output.work)
 
 
+def save_job(job: Job) -> None:
+    """Its `output` is the folder that it lies in, so that running a copy never writes to the original."""
+    write_text(OutputFolder(job.output).job, job.model_copy(update={"output": Path()}).to_toml())
+
+
 def _record_job(context: Context) -> None:
     """Write job.toml, and clear away what killed writers and series no longer in the job have left."""
     job, output = context.job, context.output
     if _science(output.job) != _science(job.to_toml()):
         context.withdraw_result()
-    write_text(output.job, job.to_toml())
+    save_job(job)
     output.work.mkdir(exist_ok=True)
     for folder in (output.path, output.series(0).parent, output.reduced(0).parent, output.seed(0).parent):
         for draft in folder.glob(".*.draft"):
@@ -72,9 +75,9 @@ def _record_job(context: Context) -> None:
 
 
 def _science(job: Path | str) -> dict[str, object]:
-    """A resolved job's tables, but for where it runs and writes."""
+    """A resolved job's tables, but for where and how it runs."""
     try:
         tables = tomllib.loads(job if isinstance(job, str) else job.read_text(encoding="utf-8"))
     except (OSError, ValueError):
         return {}
-    return {name: table for name, table in tables.items() if name not in ("cluster", "output")}
+    return {name: table for name, table in tables.items() if name not in ("cluster", "live", "output")}

@@ -7,7 +7,8 @@ import json
 import os
 import secrets
 import shutil
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,33 +29,58 @@ class OutputFolder:
     def existing(cls, path: str | os.PathLike[str]) -> "OutputFolder":
         """A folder that a job has written to."""
         output = cls(Path(path).expanduser().absolute())
-        if not output.is_ours():
+        try:
+            ours = output.is_ours()
+        except OSError as error:
+            raise InputError(f"Cannot read {output.path}: {error.strerror}.") from None
+        if not ours:
             problem = "is not the output folder of a job" if output.path.exists() else "does not exist"
             raise InputError(f"{output.path} {problem}. Name the folder that the job's `output` key gives.")
+        output._refuse_later_format()
         return output
 
     def is_ours(self) -> bool:
-        return (self.path / _MARKER).is_file()
+        """A copy made with `*` loses the hidden marker. Its summary and stores then speak for it."""
+        if (self.path / _MARKER).is_file():
+            return True
+        return self._format_version() is not None and self.job.is_file() and self.series(0).is_dir()
+
+    def _format_version(self) -> int | None:
+        with suppress(DamagedStoreError, OSError, LookupError, TypeError, ValueError):
+            if self.summary.is_file() and "cssi-dask" in (summary := self.read_summary())["versions"]:
+                return int(summary["format_version"])
+        return None
+
+    def _refuse_later_format(self) -> None:
+        """Before any store is opened: one that we cannot read would pass for damaged, and be replaced."""
+        if (version := self._format_version() or 0) > FORMAT_VERSION:
+            raise later_format(self.path, version)
 
     def check_free(self) -> None:
         """Refuse a path that holds anything but an earlier run's outputs."""
-        if self.is_ours() or not self.path.exists():
-            return
-        if not self.path.is_dir() or any(entry.name != _MARKER for entry in self.path.iterdir()):
-            raise InputError(
-                f"{self.path} already exists and was not written by cssi, so it is left as it is. "
-                "Choose a new or empty folder with `output` or --output."
-            )
+        with self._writing():
+            if self.is_ours():
+                self._refuse_later_format()
+            elif self.path.exists() and (
+                not self.path.is_dir() or any(entry.name != _MARKER for entry in self.path.iterdir())
+            ):
+                raise InputError(
+                    f"{self.path} already exists and was not written by cssi, so it is left as it is. "
+                    "Choose a new or empty folder with `output` or --output."
+                )
 
     def claim(self) -> None:
         """Make the folder, or take up an earlier run's."""
-        try:
-            self.check_free()
+        self.check_free()
+        with self._writing():
             self.path.mkdir(parents=True, exist_ok=True)
-            if not self.is_ours():
-                (self.path / _MARKER).write_text(
-                    "This folder belongs to cssi, which may replace its files.\n"
-                )
+            if not (marker := self.path / _MARKER).is_file():
+                marker.write_text("This folder belongs to cssi, which may replace its files.\n")
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             raise InputError(
                 f"Cannot write to {self.path}: {error.strerror}. "
@@ -112,6 +138,10 @@ class OutputFolder:
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_text(self.summary, json.dumps(summary, indent=2, allow_nan=False) + "\n")
+
+
+def later_format(path: Path, version: int) -> InputError:
+    return InputError(f"{path} has format version {version}, from a later cssi-dask. Upgrade to open it.")
 
 
 def draft_of(path: Path) -> Path:

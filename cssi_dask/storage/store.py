@@ -21,8 +21,8 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
 from cssi_dask.arrays import Array
-from cssi_dask.errors import DamagedStoreError, InputError
-from cssi_dask.storage.output import FORMAT_VERSION, draft_of, remove
+from cssi_dask.errors import DamagedStoreError
+from cssi_dask.storage.output import FORMAT_VERSION, draft_of, later_format, remove
 
 _CHUNK_BYTES = 32 * 2**20
 _GROUP = {"zarr_format": 3, "node_type": "group"}
@@ -32,14 +32,28 @@ Variables = Mapping[str, tuple[Sequence[str], Array] | tuple[Sequence[str], Arra
 
 
 def fingerprint(*parts: Any) -> str:
-    """A short hash of settings: anything JSON can hold, and arrays, paths and dataclasses."""
+    """A short hash of settings: anything JSON can hold, and arrays, paths and dataclasses.
 
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return [value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
-        return str(value) if isinstance(value, Path) else vars(value)
+    An entry that is None counts as absent, so that a new optional key leaves older stores current.
+    """
+    return _digest(_plain(parts))
 
-    return hashlib.sha256(json.dumps(parts, default=plain, sort_keys=True).encode()).hexdigest()[:24]
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    if isinstance(value, np.ndarray):
+        return [value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
+    if isinstance(value, Path):
+        return str(value)
+    entries = value if isinstance(value, dict) else vars(value)
+    return {name: _plain(part) for name, part in entries.items() if part is not None}
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
 
 
 def file_stamps(paths: Sequence[Path]) -> list[tuple[str, int, int, int]]:
@@ -149,7 +163,7 @@ def _seal(path: Path, attributes: Mapping[str, Any]) -> str:
         with os.scandir(array) as entries:
             chunks = sorted((entry.name, entry.stat().st_size) for entry in entries if entry.name[0] == "c")
         listing.append([array.name, json.loads((array / "zarr.json").read_bytes()), chunks])
-    return fingerprint(listing, {key: value for key, value in attributes.items() if key != "seal"})
+    return _digest([listing, {key: value for key, value in attributes.items() if key != "seal"}])
 
 
 @contextmanager
@@ -207,9 +221,7 @@ class Store:
             if not is_group or self.attributes["seal"] != _seal(path, self.attributes):
                 raise ValueError("a file is missing, or has changed since it was written")
         if version > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format version {version}, from a later cssi-dask. Upgrade to open it."
-            )
+            raise later_format(path, version)
 
     def names(self) -> list[str]:
         with _reading(self.path, "its arrays"):

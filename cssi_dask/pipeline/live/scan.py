@@ -12,6 +12,7 @@ from cssi_dask.formats.frames import FrameSource
 from cssi_dask.formats.stack import IncompleteFileError
 from cssi_dask.job.job import Job
 from cssi_dask.pipeline.context import Context
+from cssi_dask.pipeline.driver import save_job
 from cssi_dask.pipeline.experiment import Experiment, _naming
 from cssi_dask.pipeline.live import figures, record
 from cssi_dask.pipeline.live.arrivals import Arrivals
@@ -27,7 +28,7 @@ from cssi_dask.pipeline.live.watching import RETRY_S
 from cssi_dask.pipeline.sources import Series
 from cssi_dask.pipeline.summary import Summary
 from cssi_dask.pipeline.task import Terms
-from cssi_dask.storage.output import OutputFolder, remove, write_text
+from cssi_dask.storage.output import OutputFolder, remove
 
 logger = logging.getLogger(__name__)
 
@@ -110,7 +111,7 @@ class LiveScan:
         self._paths.work.mkdir(parents=True, exist_ok=True)
         for stale in (output.report, output.result, self._paths.previews):
             remove(stale)
-        write_text(output.job, self._job.to_toml())
+        save_job(self._job)
         self._report(time.monotonic(), force=True)
         if likely:
             self._hire(likely)
