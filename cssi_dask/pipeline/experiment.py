@@ -13,6 +13,8 @@ from cssi_dask.physics.scan import Scan
 from cssi_dask.pipeline.checking import findings
 from cssi_dask.pipeline.geometry import check_grid_size, with_metadata
 from cssi_dask.pipeline.sources import Series, open_series, open_source
+from cssi_dask.pipeline.specimens import check_specimen
+from cssi_dask.storage.output import OutputFolder
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,7 @@ def prepare(job: Job) -> Experiment:
             sources.append(open_source(table))
     job, contradictions = with_metadata(job, sources)
     job.incidence(0)  # A fault of the substrate belongs to no series.
+    _check_specimen_files(job)
     opened: list[Series] = []
     for number, (table, source) in enumerate(zip(job.series, sources, strict=True)):
         first = job.series[0]
@@ -62,6 +65,23 @@ def _naming(number: int) -> Iterator[None]:
         yield
     except InputError as error:
         raise type(error)(f"series[{number}]: {error}") from None
+
+
+def _check_specimen_files(job: Job) -> None:
+    """Workers read these much later, the start only after the whole reduction."""
+    if job.simulation:
+        check_specimen(job.simulation, job.specimen)
+    if start := job.reconstruction.start:
+        from cssi_dask.pipeline.recipes import read_start  # It loads numba.
+
+        output = OutputFolder(job.output.resolve())
+        for path in filter(None, (start.density, start.support)):
+            if any(path.resolve().is_relative_to(ours) for ours in (output.result, output.seed(0).parent)):
+                raise InputError(
+                    f"reconstruction.start names {path}, which this job would replace. "
+                    "Choose another `output`, or start from a copy."
+                )
+        read_start(start)
 
 
 def _grid(job: Job, opened: list[Series]) -> Grid:

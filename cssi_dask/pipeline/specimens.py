@@ -5,10 +5,13 @@ import numpy as np
 from cssi_dask.arrays import Array
 from cssi_dask.errors import InputError
 from cssi_dask.formats.frames import open_frames
-from cssi_dask.job.simulation import PhantomTable, SimulationTable
+from cssi_dask.job.sample import SpecimenTable
+from cssi_dask.job.simulation import BoxTable, PhantomTable, SimulationTable
 from cssi_dask.limits import MAX_GRID_VOXELS
 from cssi_dask.simulation.phantoms import PAPER_VOXEL_NM, porous_medium, siemens_star
 from cssi_dask.simulation.shapes import Box, Cylinder, Group, Specimen, Sphere, Voxels
+
+_MOST_EXCESS = 10
 
 
 def specimen_of(table: SimulationTable) -> Specimen:
@@ -24,6 +27,24 @@ def specimen_of(table: SimulationTable) -> Specimen:
     if table.phantom:
         parts.append(_phantom(table.phantom))
     return parts[0] if len(parts) == 1 else Group(parts)
+
+
+def check_specimen(table: SimulationTable, bounds: SpecimenTable) -> None:
+    """Refuse a file that cannot be read, and a size that can only be a slip and would exhaust the memory."""
+    if table.phantom:  # Drawing one is slow, and a box of its size will do.
+        layers, width, _ = table.phantom.shape
+        step = table.phantom.voxel_nm or PAPER_VOXEL_NM[table.phantom.name]
+        ends = (-width * step / 2, width * step / 2)
+        box = BoxTable.model_construct(x_nm=ends, y_nm=ends, z_nm=(0, layers * step))
+        table = table.model_copy(update={"phantom": None, "boxes": (*table.boxes, box)})
+    specimen = specimen_of(table)
+    excess = max(2 * specimen.radius_nm / bounds.diameter_nm, specimen.top_nm / bounds.height_nm)
+    if excess > _MOST_EXCESS:
+        raise InputError(
+            f"The specimen in [simulation] reaches {specimen.radius_nm:g} nm from the axis and "
+            f"{specimen.top_nm:g} nm up, over {_MOST_EXCESS} times what specimen.diameter_nm and "
+            "specimen.height_nm allow. Check the sizes, which are in nm."
+        )
 
 
 def _phantom(table: PhantomTable) -> Voxels:

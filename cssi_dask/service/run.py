@@ -6,7 +6,7 @@ import socket
 import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import Any, get_args
 
 from distributed import Client
 
@@ -59,6 +59,8 @@ def drive(
     ticket: Ticket | None = None,
 ) -> dict[str, Any]:
     """Be the job's driver. `ticket` is the submission that this process was started for, if any."""
+    if until not in get_args(Until):
+        raise InputError(f"until = {until!r} is not a stage. Give one of {', '.join(get_args(Until))}.")
     if until == "simulate" and not job.simulation:
         raise InputError(
             "The job has no [simulation] table. Add one, or use `cssi import` for measured frames."
