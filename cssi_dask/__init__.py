@@ -10,6 +10,7 @@ from cssi_dask.errors import CssiError, DamagedStoreError, InputError, JobCancel
 
 if TYPE_CHECKING:
     from cssi_dask.formats.growing import FrameFeed as FrameFeed
+    from cssi_dask.job.example import write_example as write_example
     from cssi_dask.job.job import Job as Job
     from cssi_dask.job.job import load_job as load_job
     from cssi_dask.pipeline.drafting import init as init
@@ -40,6 +41,7 @@ _HOMES = {
     "FrameFeed": "formats.growing",
     "finish_scan": "service.finish",
     "prepare_replay": "service.replay",
+    "write_example": "job.example",
     "Job": "job.job",
     "load_job": "job.job",
     "init": "pipeline.drafting",

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from cssi_dask import __version__
-from cssi_dask.cli import background, check, init, plan, replay, report, run, service
+from cssi_dask.cli import background, check, example, init, plan, replay, report, run, service
 from cssi_dask.cli.display import show_logs
 from cssi_dask.cli.filter import filter_
 from cssi_dask.cli.select import select
@@ -22,6 +22,7 @@ app = typer.Typer(
 
 _COMMANDS = {
     "Before a run": {
+        "example": example.example,
         "plan": plan.plan,
         "init": init.init,
         "check": check.check,
