@@ -15,6 +15,10 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PADDING = re.compile(r'(?<=[^\x00\d])\x00+(?=[,;"\t\r\n])')  # as fixed-width fields leave after a word
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
@@ -57,7 +61,7 @@ def decode(raw: bytes, *, name: str, encoding: str | None = None) -> str:
         raise InputError(f'{name}: {encoding!r} is not an encoding; try "utf-8" or "cp1252".') from None
     except ValueError as error:
         raise InputError(f"{name} is not valid {chosen} ({error}). Save it as UTF-8.") from None
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    text = _PADDING.sub("", text.lstrip("\ufeff").rstrip("\x1a\x00"))
     if _CONTROL.search(text):
         raise InputError(f"{name} is not a text file. Save it as plain text (from a spreadsheet, as CSV).")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -73,9 +77,8 @@ def _unmarked_utf16(raw: bytes) -> str | None:
 
 
 def _utf8_or_legacy(raw: bytes) -> str:
-    for codec in ("utf-8", "cp1252"):
-        try:
-            return raw.decode(codec)
-        except UnicodeDecodeError:
-            continue
-    return raw.decode("latin-1")
+    """Byte by byte, since a file that two programs wrote to may hold both."""
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)

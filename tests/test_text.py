@@ -13,6 +13,11 @@ def test_however_it_was_saved(tmp_path, encoding, end):
     assert read_text(tmp_path / "a", max_bytes=1000) == TEXT
 
 
+def test_a_legacy_byte_spoils_no_other_letter(tmp_path):
+    (tmp_path / "a").write_bytes("Größe ".encode() + "µ".encode("cp1252"))
+    assert read_text(tmp_path / "a", max_bytes=100) == "Größe µ"
+
+
 def test_a_stated_code_page(tmp_path):
     (tmp_path / "a").write_bytes("угол".encode("cp1251"))
     assert read_text(tmp_path / "a", max_bytes=10, encoding="cp1251") == "угол"

@@ -14,6 +14,7 @@ from cssi_dask.formats.units import is_unit
 _BLANK = ("", "-", "nan", "na", "n/a", "#n/a", "none", "null")
 _LOOKALIKES = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'", "\xba": "°"}
+    | {"\N{RING ABOVE}": "°"}
     | dict.fromkeys("\ufeff\u200b\u200e\u200f")
 )
 _CELL = re.compile(r"([-+]?[0-9.,][0-9.,' ]*(?:[eEdD][-+]?[0-9]+)?)\s*([^\s0-9]*)")
@@ -33,6 +34,11 @@ def clean(cell: str) -> str:
     return cell.strip().removeprefix('="').strip("\"'").strip()
 
 
+def is_blank(cell: str) -> bool:
+    """Whether a cell says that there is no value."""
+    return cell.lower() in _BLANK
+
+
 def looks_numeric(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
     return bool(_marks(cell))
@@ -50,7 +56,7 @@ def parse_numbers(
 
     The decimal mark is `decimal`, or else follows from the column, or else from the `others` in its table.
     """
-    filled = {row: cell for row, cell in enumerate(cells) if cell.lower() not in _BLANK}
+    filled = {row: cell for row, cell in enumerate(cells) if not is_blank(cell)}
     possible = {decimal} if decimal else {".", ","}
     for row, cell in filled.items():
         if not (marks := _marks(cell)):

@@ -19,11 +19,12 @@ class Numbering:
     ids: Array
     places: Array
     gap: str = ""  # says which numbers are left out, if any
+    stated: bool = True  # false where the frames carry none, and are only counted
 
     @classmethod
     def plain(cls, count: int) -> "Numbering":
         """For frames that carry no numbers."""
-        return cls(np.arange(count), np.arange(count))
+        return cls(np.arange(count), np.arange(count), stated=False)
 
     @property
     def span(self) -> int:

@@ -23,7 +23,10 @@ from cssi_dask.job.logged import Logged
 from cssi_dask.limits import MAX_FRAMES, MAX_TABLE_BYTES
 from cssi_dask.text import decode, read_text
 
-_FRAME_HEADING = re.compile(r"(frame|image|img|point|file)[\s_]*(id|no\.?|nr\.?|number|index|name|#)?", re.I)
+_NUMBER_HEADING = r"id|no\.?|nr\.?|num|number|index"
+_FRAME_HEADING = re.compile(
+    rf"(frame|image|img|point|file)[\s_]*({_NUMBER_HEADING}|name|#)?|{_NUMBER_HEADING}", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,8 +221,9 @@ def by_id(values: Array, table: Table, column: str | int, source: FrameSource) -
     keys: list[object]
     wanted: list[object]
     if all(map(looks_numeric, cells)):
-        keys = table.numbers(index, ".")[0].tolist()
-        wanted = (source.numbering or Numbering.plain(source.count)).ids.tolist()
+        ids, numbering = table.numbers(index, ".")[0], source.numbering or Numbering.plain(source.count)
+        from_one = not numbering.stated and np.array_equal(np.sort(ids), numbering.ids + 1)
+        keys, wanted = ids.tolist(), (numbering.ids + from_one).tolist()
     else:
         names = {path.name for path, _ in source.origins}
         stems = {path.name.partition(".")[0]: path.name for path, _ in source.origins}
@@ -250,7 +254,8 @@ def require_order(table: Table, source: FrameSource) -> None:
         if all(cell.isascii() and cell.isdigit() and len(cell) < 16 for cell in cells):
             ids = np.array([int(cell) for cell in cells], np.int64)
             wrong = bool((np.diff(ids) < 0).any())
-            if len(ids) == source.count and len(set(np.diff(ids))) > 1 and numbering.gap:  # other gaps?
+            one_row_each = len(ids) == source.count or bool(numbering.gap)
+            if len(set(np.diff(ids))) > 1 and numbering.stated and one_row_each:  # the frames' own gaps?
                 wrong = not np.array_equal(ids - ids[0], np.sort(numbering.ids) - numbering.ids.min())
         else:
             names = [PureWindowsPath(cell).name for cell in cells]
@@ -258,6 +263,6 @@ def require_order(table: Table, source: FrameSource) -> None:
             wrong = set(names) == set(own) and names != own
         if wrong:
             raise InputError(
-                f"The rows of {table.name} are not in the order of the frames, to judge by {heading!r}. "
+                f"The rows of {table.name} are not those of the frames, in order, to judge by {heading!r}. "
                 f'Match them with `id_column = "{heading}"`, or sort the table.'
             )

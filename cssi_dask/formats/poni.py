@@ -10,6 +10,7 @@ import numpy as np
 
 from cssi_dask.arrays import Array
 from cssi_dask.errors import InputError
+from cssi_dask.formats.cells import clean
 from cssi_dask.physics.detector import Detector, IndexDirection
 from cssi_dask.text import read_text
 
@@ -105,7 +106,9 @@ def read_poni(path: Path) -> Poni:
 def parse_poni(text: str, name: str) -> Poni:
     """The calibration in `text`. A file may hold several, and the last counts, as in pyFAI."""
     pairs = (line.partition(":") for line in text.split("\n") if not line.lstrip().startswith("#"))
-    entries: dict[str, Any] = {key.strip().lower(): value.strip() for key, colon, value in pairs if colon}
+    entries: dict[str, Any] = {
+        clean(key).lower(): clean(value.partition(" #")[0]) for key, colon, value in pairs if colon
+    }
     try:
         entries |= {
             key.lower(): value for key, value in json.loads(entries.get("detector_config", "{}")).items()

@@ -9,7 +9,7 @@ from typing import Literal
 
 from cssi_dask.arrays import Array
 from cssi_dask.errors import InputError
-from cssi_dask.formats.cells import clean, looks_numeric, parse_numbers
+from cssi_dask.formats.cells import clean, is_blank, looks_numeric, parse_numbers
 from cssi_dask.formats.stack import listed
 from cssi_dask.formats.units import is_unit
 
@@ -17,6 +17,9 @@ _DELIMITERS = ("\t", ";", ",", "|", "  ", " ", "")  # two spaces stand for two o
 _MAX_TITLE_LINES = 2000
 _MAX_LINE_LENGTH = 100_000
 _COMMENT = ("#", "%", "!", "//")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")
+_RULER = re.compile(r"(?=.*(---|===))[-=+|:,;\s]+")
+_END_COMMENT = re.compile(r"\s#\s.*")
 _QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"(?:[^"]++|"")*+"(?![^,;\t\n])')
 _BRACKETED_UNIT = re.compile(r"(.+?)[(\[{]([^()\[\]{}]*)[)\]}]")
 _TRAILING_UNIT = re.compile(r"(.+?)(?:\s+in\s+|[\s_/,-]+|(?=°))([^\s_/,-]+)")
@@ -51,6 +54,8 @@ class Table:
         raise InputError(
             f"{self.name} {problem}. Set `column` to one of {listed(map(repr, self.headings), 30)}, "
             "or to a number from 1."
+            + ' If those look garbled, give the code page, as in `encoding = "cp1251"`.'
+            * (isinstance(column, str) and not column.isascii())
         )
 
     def cells(self, index: int) -> list[str]:
@@ -76,6 +81,7 @@ def parse_table(text: str, name: str, column: str | int | None) -> Table:
     lines = [(number, line) for number, line in _lines(text) if line.strip(' \t,;|"\xa0')]
     if long := next((number for number, line in lines if len(line) > _MAX_LINE_LENGTH), None):
         raise InputError(f"{name}, line {long}, is too long for a table. Put one frame on each line.")
+    lines = [(number, line) for number, line in lines if not _RULER.fullmatch(line)]
     start = _find_heading(lines, column) if isinstance(column, str) else None
     if start is None:
         start = _find_by_numbers(lines)
@@ -141,9 +147,12 @@ def _find_heading(lines: list[tuple[int, str]], column: str) -> tuple[int, str, 
             index = next(iter(matching(headings, column)), None)
             if index is None or (len(headings) == 1 and delimiter) or all(map(looks_numeric, headings)):
                 continue
+            if delimiter == " " and "\t" in line.strip():  # "sample phi" is one heading there
+                continue
             below = [cells for _, cells in _records(lines[position + 1 : position + 12], delimiter)]
             below = below[1:] if below and _is_unit_row(below[0]) else below
-            numeric = [index < len(cells) and looks_numeric(cells[index]) for cells in below[:4]]
+            filled = [cells for cells in below if index >= len(cells) or not is_blank(cells[index])]
+            numeric = [index < len(cells) and looks_numeric(cells[index]) for cells in filled[:4]]
             commented = line.lstrip().startswith(_COMMENT)
             if numeric and all(numeric) and not (commented and _heading_follows(lines, position, column)):
                 return position + 1, delimiter, headings
@@ -195,9 +204,8 @@ def _headings(line: str, delimiter: str) -> list[str]:
 
 def _records(lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, list[str]]]:
     for number, line in lines:
-        comment = line.lstrip().startswith(_COMMENT) and not line.lstrip().startswith(
-            ("#N/A", "#VAL", "#REF")
-        )
+        comment = line.lstrip().startswith(_COMMENT) and not _SPREADSHEET_ERROR.match(line.lstrip())
+        line = line if delimiter.strip(" ") else _END_COMMENT.sub("", line)
         if not comment and (cells := _split(line, " " if delimiter == "  " else delimiter)):
             yield number, cells
 

@@ -9,8 +9,10 @@ from cssi_dask.errors import InputError
 Kind = Literal["angle", "length", "energy", "time", "pixel"]
 
 _METRE_PREFIXES = {"": 1e3, "centi": 10.0, "milli": 1.0, "micro": 1e-3, "nano": 1e-6, "pico": 1e-9}
+_MISREAD_DEGREE_SIGNS = ("ø", "¡", "¡ã", "¡æ", "\x81\u2039")
+"""As the code pages of DOS, the Mac, China, Korea and Japan save it, and we then read it."""
 _FACTORS: dict[Kind, dict[str, float]] = {  # to degrees, mm, keV, seconds and pixels
-    "angle": dict.fromkeys(("deg", "degree", "°", "o", "degré"), 1.0)
+    "angle": dict.fromkeys(("deg", "degree", "°", "o", "degré", *_MISREAD_DEGREE_SIGNS), 1.0)
     | dict.fromkeys(("rad", "radian"), 180 / math.pi)
     | dict.fromkeys(("mrad", "milliradian"), 0.18 / math.pi)
     | dict.fromkeys(("urad", "microradian"), 0.18e-3 / math.pi)

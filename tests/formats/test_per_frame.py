@@ -37,6 +37,8 @@ def test_every_spelling_gives_the_same_angles(tmp_path, name):
         ("n,phi (turns)\n0,1\n1,2\n", r"'turns'.*`unit`"),
         ("phi (deg),phi (rad)\n0,1\n1,2\n", "2 columns that could be 'phi'"),
         ("n phi i0\n0 1 5\n1 2 5\n2 5\n", "line 4, has 2 cells"),
+        ("phi,i0\n#DIV/0!,1\n2,3\n4,5\n", r"line 2.*'#DIV/0!' is not a number"),
+        ("sample phi\ti0\n1\t5\t0\n2\t5\t1\n", "no column 'phi'"),
         ("", "no rows of numbers"),
         ("\n".join([*SPEC, "#L phi  i0", "1 2"]), r"2 scans. Set `scan` to one of: 2 \(ascan phi 0 9\), 1"),
     ],
@@ -54,6 +56,7 @@ def test_grouped_digits(tmp_path):
 
 def test_an_empty_cell_keeps_its_place(tmp_path):
     np.testing.assert_array_equal(column(tmp_path, "n,phi\n0,1\n1,\n2,#N/A\n3,4\n"), [1, np.nan, np.nan, 4])
+    np.testing.assert_array_equal(column(tmp_path, "n\tphi\ti0\n0\t\t5\n1\t3\t5\n"), [np.nan, 3])
 
 
 def test_a_spec_number_that_was_used_twice(tmp_path):
@@ -92,7 +95,9 @@ def test_one_angle_in_or_beside_each_file(tmp_path, ending):
     assert tmp_path / f"scan_7_5{ending}" in readings.files
 
 
-@pytest.mark.parametrize(("heading", "name"), [("Frame", "{}"), ("file name", "D:\\scan\\f{}.tif")])
+@pytest.mark.parametrize(
+    ("heading", "name"), [("Frame", "{}"), ("Nr.", "{}"), ("file name", "D:\\scan\\f{}.tif")]
+)
 def test_rows_in_another_order(tmp_path, heading, name):
     source = open_frames(writers.tiff_series(tmp_path, counts()))
     rows = [f"{name.format(n + 1)},{ANGLES[n]}" for n in (4, 0, 2, 1, 3)]
@@ -102,3 +107,20 @@ def test_rows_in_another_order(tmp_path, heading, name):
         read_per_frame(log, source, "angle", "angles")
     matched = read_per_frame(log.model_copy(update={"id_column": heading}), source, "angle", "angles")
     np.testing.assert_array_equal(matched.values, ANGLES)
+
+
+@pytest.mark.parametrize(("lost", "logged"), [(5, [1, 2, 4, 5]), (3, [1, 2, 4, 5, 6])])
+def test_a_log_that_skips_other_frames_than_the_files_do(tmp_path, lost, logged):
+    spec = writers.tiff_series(tmp_path, counts())
+    (tmp_path / f"f{lost}.tif").unlink()
+    (tmp_path / "log.csv").write_text("frame,phi\n" + "".join(f"{n},{10 * n}\n" for n in logged))
+    with pytest.raises(InputError, match="id_column"):
+        read_per_frame(Logged(file=f"{tmp_path}/log.csv", column="phi"), open_frames(spec), "angle", "angles")
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_frames_without_numbers_may_be_counted_from_0_or_1(tmp_path, first):
+    (tmp_path / "log.csv").write_text("id,phi\n" + "".join(f"{n + first},{ANGLES[n]}\n" for n in (2, 0, 1)))
+    log = Logged(file=f"{tmp_path}/log.csv", column="phi", id_column="id")
+    source = open_frames(writers.npy(tmp_path, counts(3)))
+    np.testing.assert_array_equal(read_per_frame(log, source, "angle", "angles").values, ANGLES[:3])

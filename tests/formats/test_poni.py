@@ -68,3 +68,8 @@ def test_a_calibration_of_another_shape():
 def test_what_cannot_be_used_is_named(old, new, message):
     with pytest.raises(InputError, match=message):
         parse_poni(UNTILTED.replace(old, new), "a.poni")
+
+
+def test_values_with_quotes_remarks_and_odd_spaces():
+    typed = UNTILTED.replace("2.1", '"2.1"  # checked', 1).replace(" ", "\xa0").replace("\xa0#", " #")
+    assert parse_poni(typed, "a.poni") == parse_poni(UNTILTED, "a.poni")
