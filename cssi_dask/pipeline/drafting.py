@@ -109,7 +109,9 @@ def _differs(metadata: Metadata, first: Metadata, key: str) -> bool:
 
 def _series(source: FrameSource, metadata: Metadata, folder: Path, channel: int | None) -> Iterator[str]:
     rows, columns = source.shape
-    yield from _comment(f"{source.count} frames of {rows} x {columns} pixels ({source.dtype}).")
+    yield from _comment(
+        f"{source.count} frame{'s' * (source.count > 1)} of {rows} x {columns} pixels ({source.dtype})."
+    )
     gap = source.numbering.gap if source.numbering else ""
     for remark in (*source.warnings, *source.absences(), *([f"Take care: {gap}."] if gap else [])):
         yield from _comment(remark)

@@ -68,7 +68,7 @@ def read_frame_values(table: SeriesTable, source: FrameSource | None) -> FrameVa
     found = FrameValues(
         np.flatnonzero(kept), values["rotation_deg"], values.get("exposure_s"), values.get("monitor")
     )
-    return replace(found, warnings=(*warnings, *_doubts(found, angles, table)))
+    return replace(found, warnings=(*warnings, *value_doubts(found, angles, table)))
 
 
 def scaled(
@@ -157,8 +157,11 @@ def _each_frame(
     return Readings(np.full(source.count, float(given)), key)
 
 
-def _doubts(values: FrameValues, angles: Readings, table: SeriesTable) -> list[str]:
+def value_doubts(values: FrameValues, angles: Readings, table: SeriesTable) -> list[str]:
+    """Warnings about the angles and the monitor. Several frames at one angle are refused."""
     doubts, span = [], float(np.ptp(values.rotation_deg))
+    if len(values.numbers) == 1:
+        return ["One frame can be checked and imported, but a 3-D density needs the specimen to turn."]
     if span == 0:
         raise InputError(f"{angles.name} gives one angle only. A 3-D density needs the specimen to turn.")
     if not angles.has_unit and span <= 2 * math.pi * 1.01 and isinstance(table.rotation_deg, Logged):

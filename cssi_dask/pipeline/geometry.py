@@ -81,7 +81,7 @@ def _contradictions(
     metadata: Metadata, beam: BeamTable, table: SeriesTable, settings: DetectorTable
 ) -> list[str]:
     used: dict[str, Any] = {
-        "wavelength_nm": beam.wavelength(),
+        "wavelength_nm": round(beam.wavelength(), 6),
         "incident_angle_deg": table.incident_angle_deg,
         "distance_mm": settings.distance_mm,
         "pixel_size_um": settings.pixel_size_um,

@@ -72,6 +72,8 @@ def reductions(context: Context, half: int | None = None) -> list[Reduction]:
     found = []
     for number in range(len(context.experiment.series)):
         series = SeriesStore(context.output.series(number))
+        if len(series.header.rotation_deg) == 1:
+            raise InputError(f"series[{number}] has one frame. A 3-D density needs the specimen to turn.")
         made_from = fingerprint(
             series.attributes["contents"], grid, settings.model_dump(exclude_none=True), half
         )

@@ -203,6 +203,14 @@ def test_going_on_without_a_data_file(imported, tiny_frames, tmp_path, told):
     np.testing.assert_array_equal(store.header.rotation_deg, ANGLES[kept])
 
 
+def test_one_frame_can_be_imported_but_not_reduced(imported, client, tiny_frames, tmp_path):
+    store, warnings = imported(spec := writers.npy(tmp_path, tiny_frames[0]))
+    np.testing.assert_array_equal(store.read("frames"), tiny_frames[:1])
+    assert "needs the specimen to turn" in warnings[0]
+    with pytest.raises(InputError, match="has one frame"):
+        cssi_dask.run(job_for(spec), output=tmp_path / "out", client=client)
+
+
 def test_a_lost_file_never_shifts_a_range_of_angles(tiny_frames, tmp_path):
     spec = writers.tiff_series(tmp_path, tiny_frames[:6])
     (tmp_path / "f3.tif").unlink()
@@ -269,6 +277,8 @@ def test_geometry_from_metadata_or_a_calibration(tiny_frames, tmp_path):
         ),
         ({}, {"mask_rectangles": [{"rows": [60, 70]}]}, r"mask_rectangles\[0\].*outside"),
         ({}, {"bin": 40}, "detector.bin"),
+        ({}, {"dark": "scan\frames.h5"}, "with / in place of"),
+        ({"rotation_deg": [5, 5, 5]}, {}, "one angle only"),
         ({"skip_frames": [3]}, {}, "from 0 to 2"),
         ({"skip_frames": ["2-1"]}, {}, "skip_frames"),
         ({"monitor": [1, 0, 1]}, {}, "no positive value for frame 1"),

@@ -9,7 +9,7 @@ import numpy as np
 
 from cssi_dask.errors import InputError
 from cssi_dask.pipeline.context import Context
-from cssi_dask.pipeline.frame_values import _doubts, flux_of, scaled
+from cssi_dask.pipeline.frame_values import flux_of, scaled, value_doubts
 from cssi_dask.pipeline.importing import frame_warnings
 from cssi_dask.pipeline.live import work
 from cssi_dask.pipeline.live.crew import Crew
@@ -25,7 +25,7 @@ _CHUNKS_PER_TASK = 4
 
 
 class Closing:
-    """Begins once every frame has been read. `record` is the store's `live` attribute, but for its findings."""
+    """Begins once every frame has been read. `record` becomes the series store's `live` attribute."""
 
     def __init__(
         self, follower: Follower, record: dict[str, Any], unit_flux: float | None, now: float
@@ -49,7 +49,7 @@ class Closing:
             scaled(pixels.corrections, table, job.detector_of(table).dark, values, self._unit_flux),
             values.numbers,
         )
-        doubts = _doubts(values, arrivals.columns["rotation_deg"].readings, table)
+        doubts = value_doubts(values, arrivals.columns["rotation_deg"].readings, table)
         warnings = [*record["warnings"], *arrivals.shortfalls(now), *doubts]
         self._record: dict[str, Any] = record | {
             "warnings": list(dict.fromkeys(warnings)),
