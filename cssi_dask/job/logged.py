@@ -6,26 +6,18 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from cssi_dask.job.table import Table, folder_of
+from cssi_dask.job.table import Table, check_escapes, folder_of
 
 #: In place of a value: take it from the frames' own files, or refuse.
 FromMetadata = Literal["metadata"]
 FROM_METADATA: FromMetadata = "metadata"
-
-
-def _check_escapes(name: str) -> str:
-    """In TOML, "scan\\frames.h5" holds a form feed."""
-    if any(character in name for character in "\0\b\t\f\r"):
-        raise ValueError(f"{name!r} holds a control character. Write paths with / in place of \\")
-    return name
-
 
 #: A file, a pattern or "file::array", written relative to the job file and held as an absolute one.
 DataName = Annotated[
     str,
     Field(min_length=1),
     BeforeValidator(lambda name: str(name) if isinstance(name, Path) else name),
-    AfterValidator(_check_escapes),
+    AfterValidator(check_escapes),
     AfterValidator(lambda name, info: anchored(name, folder_of(info))),
 ]
 

@@ -84,10 +84,16 @@ def folder_of(info: ValidationInfo) -> Path:
     return Path((info.context or {}).get("folder", ".")).absolute()
 
 
+def check_escapes(name: str) -> str:
+    """In TOML, "scan\\frames.h5" holds a form feed."""
+    if any(character in name for character in "\0\b\t\f\r"):
+        raise ValueError(f"{name!r} holds a control character. {_BACKSLASHES}")
+    return name
+
+
 def _anchor(path: Path, info: ValidationInfo) -> Path:
-    if any(character < " " for character in str(path)):
-        raise ValueError(f"{str(path)!r} holds a control character. {_BACKSLASHES}")
-    return folder_of(info) / os.path.expanduser(path)  # noqa: PTH111  (Path's raises on ~nobody)
+    name = os.path.expanduser(check_escapes(str(path)))  # noqa: PTH111  (Path's raises on ~nobody)
+    return folder_of(info) / name
 
 
 #: A path that is written relative to its file, and held as an absolute one.
