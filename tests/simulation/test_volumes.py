@@ -68,3 +68,14 @@ def test_a_lift_and_an_inversion_are_seen(seed, angle):
     density = specimen(seed)
     for other in (np.roll(density, 1, axis=0), np.roll(np.flip(density), -1, axis=0)):
         assert relative_error(intensity(other, angle), intensity(density, angle)) > 0.01
+
+
+@quick
+@given(angles, st.integers(0, 5))
+def test_a_layer_scatters_in_proportion_to_the_interference_function(angle, layer):
+    beam, density = Incidence(0.17, SILICON, angle), np.zeros(GRID.shape)
+    density[layer, 4, 4] = 1
+    qz, z_nm = GRID.staggered_qz(beam), 4.0 * layer
+    outgoing = 1 + beam.exit_reflection(qz) * np.exp(4j * np.pi * (qz - beam.qz_horizon) * z_nm)
+    expected = np.abs(100 * beam.interference(z_nm) * outgoing) ** 2
+    assert relative_error(intensity(density, angle)[:, 3, 7], expected) < 1e-9

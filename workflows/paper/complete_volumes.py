@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pictures
 from reconstruction import CASES, draw, first_good, from_complete_volumes, scored
 from study import Result, Study, Subject, incidence
 
@@ -21,12 +22,12 @@ def by_layers(subject: Subject, results: dict[int, Result], case: int) -> list[s
     """The error in the layers that this case's interference function leaves dark, and in the others."""
     dark = np.abs(incidence(*CASES[case]).interference(subject.grid.z_nm)) < DARK_BELOW
     errors = [
-        relative_error(results[number]["density"][layers], subject.density[layers])
+        f"{relative_error(results[number]['density'][layers], subject.density[layers]):.3f}"
         if subject.density[layers].any()
-        else np.nan
+        else "none"
         for number, layers in ((case, dark), (case, ~dark), (5, dark))
     ]
-    return [subject.title, str(case), *(f"{error:.3f}" for error in errors)]
+    return [subject.title, str(case), *errors]
 
 
 def main(study: Study) -> None:
@@ -43,6 +44,8 @@ def main(study: Study) -> None:
     )
     for subject, row in results.items():
         draw(study, subject, "complete_volumes", {f"case {case}": result for case, result in row.items()})
+        angles = sorted({angle for angles in CASES.values() for angle in angles})
+        study.save(pictures.reflections(subject, angles), f"reflections_{subject.name}")
     error = {case: result["error"] for case, result in results[study.porous_medium].items()}
     study.require(max(error[3], error[5]) < 0.1, "cases 3 and 5 give the porous medium")
     study.require(error[4] > 0.5, "case 4 fails")

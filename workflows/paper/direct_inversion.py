@@ -1,5 +1,7 @@
 """Direct nonuniform Fourier inversion from three point sets, with and without pre-weights."""
 
+import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +10,7 @@ from study import Study, beside, incidence
 
 from cssi_dask.analysis.alignment import relative_error
 from cssi_dask.arrays import Array
-from cssi_dask.fourier.direct_inversion import inversion_weights, invert
+from cssi_dask.fourier.direct_inversion import SampledTransform, inversion_weights, invert
 from cssi_dask.fourier.dwba_grid import DwbaGridTransform
 from cssi_dask.fourier.nufft import Nufft
 from cssi_dask.physics.grid import Grid
@@ -22,6 +24,7 @@ PAPER = {
     ("DWBA", True): (2.1e-11, 2.2e-11, 15),
     ("random", True): (5.3e-11, 5.0e-11, 296),
 }
+BEAM = incidence(0.26)
 
 
 def cylindrical(grid: Grid) -> tuple[Array, Array]:
@@ -37,13 +40,17 @@ def cylindrical(grid: Grid) -> tuple[Array, Array]:
     return points, np.hypot(points[1], points[2])
 
 
-def dwba(grid: Grid) -> tuple[Array, Array]:
-    """All 2 N_z staggered planes at 0.26 degrees, those under the horizon too; pre-weights sqrt |R_s|."""
-    beam = incidence(0.26)
+def planes(grid: Grid) -> Array:
+    """q_z of all 2 N_z staggered planes, those under the horizon too."""
     uniform = np.arange(grid.layers) * grid.dqz
-    qz = np.append(uniform, uniform + beam.qz_specular % grid.dqz)
-    points = DwbaGridTransform(grid, [(beam, qz)]).points
-    return points, np.broadcast_to(np.sqrt(np.abs(beam.terms(qz)[1]))[..., None, None], points.shape[1:])
+    return np.append(uniform, uniform + BEAM.qz_specular % grid.dqz)
+
+
+def dwba(grid: Grid) -> tuple[Array, Array]:
+    """The four terms of every point of the staggered grid; pre-weights sqrt |R_s|."""
+    points = DwbaGridTransform(grid, [(BEAM, planes(grid))]).points
+    pre_weights = np.sqrt(np.abs(BEAM.terms(planes(grid))[1]))
+    return points, np.broadcast_to(pre_weights[..., None, None], points.shape[1:])
 
 
 def random(grid: Grid) -> tuple[Array, Array]:
@@ -54,21 +61,26 @@ def random(grid: Grid) -> tuple[Array, Array]:
 
 
 def measure(study: Study, name: str, pre_weighted: bool) -> dict[str, Array | float]:
-    grid = study.porous_medium.grid
+    specimens = [replace(each, shape=(7, 11, 11)) if study.quick else each for each in study.specimens]
+    grid = specimens[0].grid
     points, pre_weights = {"cylindrical": cylindrical, "DWBA": dwba, "random": random}[name](grid)
     found = inversion_weights(points, grid.shape, pre_weights if pre_weighted else None)
-    transform = Nufft(points, grid.shape)
-    # The weights are in voxel units, so one set serves both objects.
-    errors = [
-        relative_error(
-            invert(transform, found.weights, transform.forward(specimen.density)), specimen.density
-        )
-        for specimen in study.specimens
-    ]
+    transforms: list[SampledTransform] = [Nufft(points, grid.shape)]
+    if name == "DWBA":
+        transforms.append(DwbaGridTransform(grid, [(BEAM, planes(grid))]))
+    errors, seconds = np.zeros((2, len(transforms), len(specimens)))
+    for column, specimen in enumerate(specimens):  # The weights are in voxel units, and serve both.
+        samples = transforms[0].forward(specimen.density)
+        for row, transform in enumerate(transforms):
+            started = time.process_time()
+            density = invert(transform, found.weights, samples)
+            seconds[row, column] = time.process_time() - started
+            errors[row, column] = relative_error(density, specimen.density)
     across, upward = (2, 0) if name == "DWBA" else (0, 2)
     cut = np.abs(points[across]) < 0.25 / grid.shape[across]
     return {
-        "errors": np.array(errors),
+        "errors": errors,
+        "seconds": seconds.mean(axis=1),
         "iterations": found.iterations,
         "slice": np.array([points[1][cut], points[upward][cut], found.weights[cut]]),
     }
@@ -76,24 +88,27 @@ def measure(study: Study, name: str, pre_weighted: bool) -> dict[str, Array | fl
 
 def main(study: Study) -> None:
     figure = Figure((13, 7.5), layout="constrained")
-    rows = []
+    rows, worst = [], 0.0
     for axes, ((name, pre_weighted), paper) in zip(figure.subplots(2, 3).flat, PAPER.items(), strict=True):
         label = f"{name}, pre-weighted" if pre_weighted else name
         result = study.result(
             f"inversion-{name.lower()}-{int(pre_weighted)}", partial(measure, study, name, pre_weighted)
         )
-        rows.append([label, *map(beside, result["errors"], paper), f"{result['iterations']} ({paper[2]})"])
-        study.require(result["errors"].max() < 1e-8, f"inversion from {label} points is exact")
+        for how, errors, seconds in zip(("", ", by FFTs"), result["errors"], result["seconds"], strict=False):
+            iterations = f"{result['iterations']} ({paper[2]})"
+            rows.append([label + how, *map(beside, errors, paper), iterations, f"{seconds:.2f}"])
+        worst = max(worst, result["errors"].max())
         qy, other, weights = result["slice"]
         dots = axes.scatter(qy, other, c=weights, s=14 if study.quick else 1, linewidths=0, rasterized=True)
         axes.set(title=label, xlabel="$q_y$ (1/voxel)", ylabel="$q_z$" if name == "DWBA" else "$q_x$")
         figure.colorbar(dots, label="weight")
     study.table(
         "Relative error of direct inversion (the paper's)",
-        ["Points", "Porous medium", "Siemens star", "Iterations"],
+        ["Points", *(specimen.title for specimen in study.specimens), "Iterations", "Seconds to invert"],
         rows,
     )
     study.save(figure, "inversion_weights")
+    study.require(worst < 1e-8, "direct inversion is exact")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Every result of the paper, in its order."""
 
+import sys
+
 import bornagain
 import complete_volumes
 import direct_inversion
@@ -8,7 +10,7 @@ import noise
 import reduction
 import rotation_series
 import uniform_grid
-from study import Study
+from study import NotReproduced, Study
 
 WORKFLOWS = (
     direct_inversion,
@@ -22,6 +24,10 @@ WORKFLOWS = (
 )
 
 if __name__ == "__main__":
-    study = Study(__doc__)
+    study, misses = Study(__doc__), []
     for workflow in WORKFLOWS:
-        workflow.main(study)
+        try:
+            workflow.main(study)
+        except NotReproduced as miss:
+            misses.append(str(miss))
+    sys.exit("\n".join(misses) or None)

@@ -30,16 +30,18 @@ QUANTITIES = {
 
 
 def main(study: Study) -> None:
+    levels = slice(None, None, 4 if study.quick else 1)
+    photons = PHOTONS[levels]
     results = {
-        s: {n: {**reduced(study, s, 0.26, n), **from_series(study, s, (0.26,), n)} for n in PHOTONS}
+        s: {n: {**reduced(study, s, 0.26, n), **from_series(study, s, (0.26,), n)} for n in photons}
         for s in study.specimens
     }
     study.table(
         "Relative errors by mean photons per pixel (the paper's)",
-        ["Specimen", "Error of", *map(str, PHOTONS)],
+        ["Specimen", "Error of", *map(str, photons)],
         [
-            [subject.title, name, *map(beside, (r[key] for r in row.values()), PAPER[subject.name][key])]
-            for subject, row in results.items()
+            [s.title, name, *map(beside, (r[key] for r in row.values()), PAPER[s.name][key][levels])]
+            for s, row in results.items()
             for key, name in QUANTITIES.items()
         ],
     )
@@ -48,7 +50,7 @@ def main(study: Study) -> None:
             f"{n} photons": np.where(r["noisy_image"] > 0, r["noisy_image"], np.nan) for n, r in row.items()
         }
         filtered = {f"{n}, filtered": result["filtered_image"] for n, result in row.items()}
-        volumes = {f"{n} photons": reduced_volume(study, subject, 0.26, n) for n in PHOTONS}
+        volumes = {f"{n} photons": reduced_volume(study, subject, 0.26, n) for n in photons}
         title = f"{subject.title}: first frame, grey where no photon fell"
         study.save(pictures.intensities(title, [noisy, filtered]), f"noise_frames_{subject.name}")
         study.save(pictures.volume_slices(subject.title, volumes), f"noise_volumes_{subject.name}")

@@ -43,7 +43,7 @@ def volume_slices(title: str, volumes: Mapping[str, Volume]) -> Figure:
 
 
 def densities(subject: Subject, found: Mapping[str, tuple[Array, Sequence[float]]]) -> Figure:
-    """The truth and each (density, incident angles): a level cut, an upright cut, the interference function."""
+    """The truth and each (density, incident angles): level and upright cuts, and interference functions."""
     grid, columns = subject.grid, {"truth": (subject.density, ()), **found}
     layer = 1 if subject.name == "siemens_star" else grid.layers // 2
     edge, half_layer = (grid.diameter_nm + grid.voxel_nm) / 2, grid.layer_nm / 2
@@ -67,6 +67,24 @@ def densities(subject: Subject, found: Mapping[str, tuple[Array, Sequence[float]
     panels[2, 1].tick_params(labelleft=True)
     figure.colorbar(shown, ax=panels[:2], label="density")
     figure.suptitle(f"{subject.title}: cuts at z = {grid.z_nm[layer]:.0f} nm and at y = 0")
+    return figure
+
+
+def reflections(subject: Subject, angles_deg: Sequence[float]) -> Figure:
+    """|R_i| against the incident angle, and at each of these angles the four terms' |R_s| against q_z."""
+    figure = Figure((3 * (len(angles_deg) + 1), 3.2), layout="constrained")
+    first, *panels = figure.subplots(1, len(angles_deg) + 1, sharey=True)
+    sweep = np.linspace(0.01, 1.2 * max(angles_deg), 300)
+    first.plot(sweep, [abs(incidence(angle).reflection) for angle in sweep], "k")
+    first.plot(angles_deg, [abs(incidence(angle).reflection) for angle in angles_deg], "ko")
+    first.set(title="$|R_i|$", xlabel="incident angle (°)", ylabel="magnitude")
+    for axes, angle in zip(panels, angles_deg, strict=True):
+        beam = incidence(angle)
+        qz = np.linspace(beam.qz_horizon, 0.5 / subject.voxel_nm, 300)
+        axes.plot(qz, np.abs(beam.terms(qz)[1]).T, label=[f"$|R_{term}|$" for term in range(1, 5)])
+        axes.set(title=f"{angle}°", xlabel="$q_z$ (1/nm)")
+    axes.legend(loc="center right")
+    figure.suptitle(f"{subject.title}: reflection coefficients")
     return figure
 
 

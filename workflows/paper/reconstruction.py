@@ -10,7 +10,7 @@ from study import Result, Study, Subject, beside, incidence
 from cssi_dask.analysis.alignment import align, relative_error
 from cssi_dask.arrays import Array
 from cssi_dask.phasing.paper_recipe import paper_recipe
-from cssi_dask.phasing.problem import Problem, run_steps
+from cssi_dask.phasing.problem import Problem, Step, run_steps
 from cssi_dask.physics.volume import Volume
 from cssi_dask.simulation.volumes import complete_volume
 
@@ -27,7 +27,7 @@ def reconstructed(
     volumes: Callable[[], Sequence[Volume]],
     *,
     seed: int = 0,
-    cycles: int | None = None,
+    recipe: Callable[[Problem], Sequence[Step]] | None = None,
 ) -> Result:
     """One seed's saved result. The truth is used only to score it; its scale is not fitted."""
 
@@ -35,17 +35,21 @@ def reconstructed(
         return relative_error(align(density, subject.density), subject.density)
 
     def compute() -> dict[str, Array | float]:
-        problem, errors = Problem(volumes(), grid_refinement=1), []
+        problem, estimates = Problem(volumes(), grid_refinement=1), []
         estimate = run_steps(
             problem,
-            paper_recipe(problem, cycles or subject.cycles),
+            recipe(problem) if recipe else paper_recipe(problem, subject.cycles),
             np.random.SeedSequence(seed),
-            callback=lambda so_far: errors.append(error_of(so_far.density)),
+            callback=estimates.append,
         )
+        errors = [error_of(so_far.density) for so_far in estimates[1:]]
         return {
             "density": align(estimate.density, subject.density).astype(np.float32),
             "error": errors[-1],
-            "errors": np.array(errors[1:-1]),
+            "errors": np.array(errors[:-1]),
+            "last_cycle": estimates[-2].density,
+            "support": estimates[-2].support,
+            "residuals": np.array([row["intensity_residual"] for row in estimate.history]),
             "turned_error": error_of(estimate.density[:, ::-1, ::-1]),
             "intensity_residual": estimate.history[-1]["intensity_residual"],
             "angles": np.array([volume.incidence.angle_deg for volume in problem.volumes]),

@@ -27,6 +27,10 @@ UNFINISHED = 3
 Result = Mapping[str, Array]
 
 
+class NotReproduced(SystemExit):
+    """Ends a workflow with its message and status 1."""
+
+
 def incidence(angle_deg: float) -> Incidence:
     return Incidence(WAVELENGTH_NM, SILICON, angle_deg)
 
@@ -69,13 +73,13 @@ class Study:
 
     def __init__(self, description: str | None) -> None:
         parser = argparse.ArgumentParser(description=description)
-        parser.add_argument("--quick", action="store_true", help="a small version, which takes seconds")
+        parser.add_argument("--quick", action="store_true", help="a small porous medium, which takes seconds")
         parser.add_argument("--output", type=Path, default=Path("runs/paper"), help="default: %(default)s")
         parser.add_argument(
             "--minutes",
             type=float,
             default=float("inf"),
-            help=f"start nothing new after this long, and exit with status {UNFINISHED}; run again to continue",
+            help=f"start nothing new after this long and exit with status {UNFINISHED}; rerun to continue",
         )
         options = parser.parse_args()
         self.quick: bool = options.quick
@@ -89,7 +93,7 @@ class Study:
         shape = QUICK_SHAPE if self.quick else PAPER_SHAPE
         self.porous_medium = Subject("porous_medium", porous_medium, 10, 2000, shape)
         self.siemens_star = Subject("siemens_star", siemens_star, 20, 500, shape)
-        self.specimens = (self.porous_medium, self.siemens_star)
+        self.specimens = (self.porous_medium,) if self.quick else (self.porous_medium, self.siemens_star)
 
     def result(self, name: str, compute: Callable[[], Mapping[str, Array | float]]) -> Result:
         """The arrays saved under this name, computed first if need be."""
@@ -124,11 +128,11 @@ class Study:
     def require(self, holds: bool | np.bool_, claim: str) -> None:
         """End with status 1 unless a claim that should be true at every size is."""
         if not holds:
-            sys.exit(f"Not reproduced: {claim}")
+            raise NotReproduced(f"Not reproduced: {claim}")
 
 
 def beside(ours: Array | float, paper: float) -> str:
     """Our figure, with the paper's in brackets."""
-    if paper >= 0.01:
+    if round(paper, 2) == paper:
         return f"{ours:.3f} ({paper:.2f})"
     return f"{ours:.1e} ({paper:.1e})".replace("e-0", "e-")

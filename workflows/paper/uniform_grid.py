@@ -1,12 +1,14 @@
 """The porous medium from a uniform grid of intensities, against the staggered grid (section S5)."""
 
 import math
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
 from reconstruction import from_complete_volumes, reconstructed
 from study import WAVELENGTH_NM, Result, Study, incidence
 
+from cssi_dask.phasing.paper_recipe import paper_recipe
 from cssi_dask.simulation.volumes import complete_volume, uniform_qz
 
 # What the paper reports of the uniform grid, and how many cycles it gives it.
@@ -26,18 +28,21 @@ def run(study: Study, angle_deg: float, staggered: bool, cycles: int) -> Result:
     qz = None if staggered else uniform_qz(subject.grid, beam)
     name = f"{'staggered' if staggered else 'uniform'}-{angle_deg:.4f}"
     return reconstructed(
-        study, subject, name, lambda: [complete_volume(subject.voxels, beam, subject.grid, qz)], cycles=cycles
+        study,
+        subject,
+        name,
+        lambda: [complete_volume(subject.voxels, beam, subject.grid, qz)],
+        recipe=partial(paper_recipe, cycles=cycles),
     )
 
 
 def main(study: Study) -> None:
     angles = list(PAPER)
-    if study.quick:  # Its planes are farther apart, so other angles give the same offsets.
-        step = study.porous_medium.grid.dqz * WAVELENGTH_NM / 2
-        angles = [math.degrees(math.asin(steps * step)) for steps in (7.46, 7.71, 7.96)]
+    if study.quick:  # Its planes are farther apart, so another angle gives the paper's largest offset.
+        angles = [math.degrees(math.asin(7.5 * study.porous_medium.grid.dqz * WAVELENGTH_NM / 2))]
     figure = Figure((7, 4.5), layout="constrained")
     axes, rows, slowest = figure.subplots(), [], []
-    for number, (angle, (verdict, cycles)) in enumerate(zip(angles, PAPER.values(), strict=True)):
+    for number, (angle, (verdict, cycles)) in enumerate(zip(angles, PAPER.values(), strict=False)):
         uniform, staggered = run(study, angle, False, cycles), run(study, angle, True, 10)
         rows.append([f"{angle:.3f}°", f"{offset(study, angle):.2f}"])
         for name, result, line in (("staggered", staggered, ".-"), ("uniform", uniform, ".--")):
