@@ -84,6 +84,7 @@ def create_array(
         shape=shape,
         dtype=dtype,
         chunks=chunks,
+        fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,  # What xarray shows for a lost chunk.
         dimension_names=tuple(dims),
         compressors=[*packing, Crc32cCodec()],
         chunk_key_encoding={"name": "default", "separator": "."},

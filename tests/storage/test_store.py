@@ -2,6 +2,7 @@ import random
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from cssi_dask.errors import DamagedStoreError
 from cssi_dask.storage.store import Store, write_store
@@ -58,3 +59,10 @@ def test_a_reader_never_mixes_two_checkpoints(tmp_path):
     with pytest.raises(DamagedStoreError, match="replaced"):
         reader.read("ramp")
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_other_readers_see_a_lost_chunk_of_floats_as_nan(tmp_path):
+    write(path := tmp_path / "a.zarr")
+    next((path / "ramp").glob("c*")).unlink()
+    opened = xr.open_zarr(path, consolidated=False, chunks=None)
+    assert np.isnan(opened.ramp.values).all() and not opened.zeros.values.any()
