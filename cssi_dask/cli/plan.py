@@ -66,9 +66,9 @@ def plan(
         distance_mm=distance_mm,
     )
     if figure:
-        from cssi_dask.report import drawing, geometry_figures
+        from cssi_dask.report import drawing
 
-        drawing.save(geometry_figures.geometry_figure(planned.scans, diameter_nm, height_nm), figure)
+        drawing.save(planned.plot_geometry(), figure)
     if job:
         proposal.write_rehearsal(
             planned,
@@ -102,7 +102,7 @@ def _described(planned: dict[str, Any]) -> str:
         "Specimen    {diameter_nm:g} nm wide, {height_nm:g} nm high, in voxels of {voxel_nm:g} nm".format(
             **planned
         ),
-        "Darkest z   interference function {lowest_interference:.2f} (1 is the beam alone)".format(**planned),
+        f"Heights     interference function {planned['lowest_interference']:.2f} or more (the beam alone: 1)",
     ]
     if detector := planned.get("detector"):
         lines.append(
@@ -120,7 +120,7 @@ def _described(planned: dict[str, Any]) -> str:
         row("Rotation range (deg)", "{rotation_range_deg:.1f}"),
         row("Rotation step (deg)", "{rotation_step_deg:.4f}"),
         row("Frames", "{frames}"),
-        row("Candlestick radius x diameter", "{candlestick_radius_nyquist[low_qz]:.3f}") + "   at low q_z",
+        row("Candlestick radius (speckles)", "{candlestick_radius_nyquist[low_qz]:.3f}") + "   at low q_z",
         row("", "{candlestick_radius_nyquist[high_qz]:.3f}") + "   at the highest q_z",
     ]
     if detector:

@@ -4,6 +4,7 @@ Its scale is arbitrary, so it is shown relative to the specimen's typical densit
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,9 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
 from cssi_dask.arrays import Array
+from cssi_dask.errors import InputError
 from cssi_dask.physics.dwba import Incidence
 from cssi_dask.report import drawing
-from cssi_dask.report.drawing import DENSITY_COLOURS, HEIGHT_COLOURS, Figure
+from cssi_dask.report.drawing import DENSITY_COLOURS, HEIGHT_COLOURS, PAGE_WIDTH_IN, Figure, styled
 from cssi_dask.report.geometry_figures import draw_interference
 
 
@@ -50,6 +52,7 @@ def height_map(density: xr.DataArray, level: float = 0.5) -> xr.DataArray:
     return xr.DataArray(height_nm, [density["y"], density["x"]], name="height", attrs={"units": "nm"})
 
 
+@styled
 def slices_figure(density: xr.DataArray) -> Figure:
     """Three slices and the height map."""
     figure, relative = Figure(10, 7), _relative(density)
@@ -69,6 +72,7 @@ def slices_figure(density: xr.DataArray) -> Figure:
     return figure
 
 
+@styled
 def surface_figure(density: xr.DataArray, level: float = 0.5) -> Figure:
     """The surface at `level` times the typical density."""
     from skimage.measure import marching_cubes
@@ -77,6 +81,8 @@ def surface_figure(density: xr.DataArray, level: float = 0.5) -> Figure:
     step = np.array([axis[1] - axis[0] for axis in axes_nm])
     coarsening = 1 + max(density.shape) // 100
     closed = np.pad(_relative(density).values, [(1, coarsening)] * 3)
+    if not 0 < level < closed.max():
+        raise InputError(f"there is no surface at level {level:g}. Choose 0 to {closed.max():.2f}.")
     vertices, faces, _, _ = marching_cubes(closed, level, step_size=coarsening)
     z, y, x = ((vertices - 1) * step + [axis[0] for axis in axes_nm]).T
     figure = Figure(8, 6)
@@ -87,9 +93,10 @@ def surface_figure(density: xr.DataArray, level: float = 0.5) -> Figure:
     return figure
 
 
+@styled
 def interference_figure(density: xr.DataArray, incidences: Sequence[Incidence]) -> Figure:
     """A vertical slice beside the interference function, on one axis of height."""
-    figure, relative = Figure(11, 3.2, gaps=(0.05, 0)), _relative(density)
+    figure, relative = Figure(PAGE_WIDTH_IN, 3.2, gaps=(0.06, 0)), _relative(density)
     left, right = figure.subplots(1, 2, width_ratios=[3, 1], sharey=True)
     image = _draw_slice(left, relative, "y", telling_slices(relative.values)["y"], aspect="auto")
     figure.scale_beside(image, [left], "relative density")
@@ -99,30 +106,58 @@ def interference_figure(density: xr.DataArray, incidences: Sequence[Incidence]) 
 
 def truth_figure(density: xr.DataArray, truth: xr.DataArray) -> Figure:
     """Slices of the result, of the truth and of their difference. The two are aligned, on one scale."""
-    figure, scale = Figure(11, 6, gaps=(0.3, 0.35)), typical_density(truth.values)
-    density, truth = density / scale, truth / scale
-    grid = figure.subplots(2, 3, height_ratios=[2.2, 1])
-    where, limits = telling_slices(truth.values), _limits(truth.values)
-    reach = float(np.abs(density - truth).max()) or 1.0
-    panels: dict[str, tuple[xr.DataArray, dict[str, object]]] = {
-        "Result": (density, {"clim": limits}),
-        "Truth": (truth, {"clim": limits}),
-        "Difference": (density - truth, {"clim": (-reach, reach), "cmap": "berlin"}),
+    scale = typical_density(truth.values)
+    result, true = density.values / scale, truth.values / scale
+    reach, style = float(np.abs(result - true).max()) or 1.0, {"clim": (0, true.max())}
+    panels = {
+        "Result": (result, style),
+        "Truth": (true, style),
+        "Difference": (result - true, {"clim": (-reach, reach), "cmap": "berlin"}),
     }
-    for column, (title, (values, style)) in zip(grid.T, panels.items(), strict=True):
-        for axes, name in zip(column, "zy", strict=True):
-            image = _draw_slice(axes, values, name, where[name], **style)
-        column[0].set_title(f"{title}, {column[0].get_title()}")
-        figure.colorbar(image, ax=column[1], location="bottom", pad=0.4, label="relative density")
+    return _compared(density, panels, telling_slices(true))
+
+
+def spread_figure(density: xr.DataArray, mean: xr.DataArray, spread: xr.DataArray) -> Figure:
+    """Slices of the chosen seed, and of the mean and standard deviation of those that agree with it."""
+    scale = typical_density(density.values)
+    style = {"clim": _limits(density.values / scale)}
+    panels = {
+        "Chosen seed": (density.values / scale, style),
+        "Mean": (mean.values / scale, style),
+        "Spread": (spread.values / scale, {"cmap": "cividis"}),
+    }
+    return _compared(density, panels, telling_slices(density.values))
+
+
+@styled
+def _compared(like: xr.DataArray, panels: dict[str, tuple[Array, Any]], where: dict[str, int]) -> Figure:
+    """A column for each of three volumes, cut level and upright. The first two share a colour bar."""
+    slender = np.clip(like["z"].values[-1] / np.ptp(like["x"].values), 0.2, 1)
+    figure = Figure(PAGE_WIDTH_IN, 4.2 + 2.95 * slender, gaps=(0, 0))
+    side, tall, (width, height) = 2.95, 2.95 * slender, figure.get_size_inches()
+
+    def place(left: float, bottom: float, across: float, up: float) -> Axes:
+        return figure.add_axes((left / width, bottom / height, across / width, up / height))
+
+    for left, (title, (values, style)) in zip((0.85, 3.95, 8.05), panels.items(), strict=True):
+        level, upright = place(left, tall + 0.95, side, side), place(left, 0.55, side, tall)
+        for axes, name in ((level, "z"), (upright, "y")):
+            image = _draw_slice(axes, like.copy(data=values), name, where[name], aspect="auto", **style)
+            if left > 1:
+                axes.set(ylabel="", yticks=[])
+        level.set(title=f"{title}, {level.get_title()}", xlabel="", xticks=[])
+        if left > 1:
+            bar = place(left + side + 0.12, 0.55, 0.14, tall + side + 0.4)
+            figure.colorbar(image, bar, label="relative density")
     return figure
 
 
 def _relative(density: xr.DataArray) -> xr.DataArray:
-    return density / typical_density(density.values)
+    return density.copy(data=density.values / typical_density(density.values))
 
 
 def _limits(values: Array) -> tuple[float, float]:
-    return min(float(values.min()), 0.0), float(values.max())
+    return min(float(values.min()), 0.0), float(values.max()) or 1.0
 
 
 def _draw_slice(axes: Axes, density: xr.DataArray, name: str, index: int, **style: object) -> AxesImage:

@@ -2,15 +2,17 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any, TypeVar
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure as MatplotlibFigure
 from matplotlib.image import AxesImage
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator
 from matplotlib.transforms import Bbox
 
 from cssi_dask.arrays import Array
@@ -21,7 +23,30 @@ TWO_PI = 2 * math.pi
 """Figures show q as beamlines do. Everywhere else it lacks this factor."""
 
 DENSITY_COLOURS, HEIGHT_COLOURS, INTENSITY_COLOURS = "magma", "viridis", "inferno"
-MASKED_COLOUR = "#9aa5b1"
+MASKED_COLOUR, BLIND_COLOUR = "#9aa5b1", "#e5484d"
+INK, BLUE, GREEN, ORANGE, GREY = "#1d2733", "#1f5fbf", "#1a7f4b", "#c77700", "#7b8794"
+PAGE_WIDTH_IN = 12
+
+_STYLE: dict[Any, Any] = {
+    **{key: value for key, value in matplotlib.rcParamsDefault.items() if not key.startswith("backend")},
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.titley": 1.0,  # Placing a title automatically lays its axes out once more.
+    "axes.edgecolor": GREY,
+    "axes.prop_cycle": matplotlib.cycler(color=[BLUE, ORANGE, GREEN, "#8e4ec6", "#0d9488", "#b42318"]),
+    "grid.color": "#e4e8ed",
+    "legend.edgecolor": "#d9dfe6",
+    "legend.framealpha": 0.9,
+    "legend.fontsize": 9,
+    **dict.fromkeys(["text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"], INK),
+    **dict.fromkeys(["xtick.color", "ytick.color"], GREY),
+}
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def styled(function: _Function) -> _Function:
+    """Run it in our style, whatever the user's matplotlibrc holds."""
+    return matplotlib.rc_context(_STYLE)(function)
 
 
 class Figure(MatplotlibFigure):
@@ -44,16 +69,22 @@ class Figure(MatplotlibFigure):
             image, self.add_axes((1 - 0.88 / width_in, box.y0, 0.14 / width_in, box.height)), label=label
         )
 
+    @styled
+    def draw(self, renderer: Any) -> None:
+        super().draw(renderer)  # Most ticks are made only now.
+
     def _repr_png_(self) -> bytes:
         return png(self)
 
 
+@styled
 def png(figure: MatplotlibFigure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 
+@styled
 def save(figure: MatplotlibFigure, path: Path) -> None:
     """Write the picture in the format that the suffix names."""
     kind = path.suffix.lower().removeprefix(".")
@@ -98,8 +129,8 @@ def log_scale(axes: Axes) -> None:
     """A logarithmic y axis, labelled in plain text since typesetting powers of ten is slow."""
     axes.set_yscale("log")
     low, high = axes.get_ylim()
-    axes.set_ylim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
+    axes.set_ylim(low / 1.2, high * 1.2)
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.yaxis.set_minor_formatter(NullFormatter())
     axes.minorticks_off()
-    axes.grid(alpha=0.25)
+    axes.grid()

@@ -14,19 +14,23 @@ from cssi_dask.physics.dwba import Incidence
 from cssi_dask.physics.landmarks import Glimpse
 from cssi_dask.physics.scan import Scan, pixel_at, ray_angles_deg, ring_coverage
 from cssi_dask.report import drawing
-from cssi_dask.report.drawing import TWO_PI, Figure, q_label
+from cssi_dask.report.drawing import PAGE_WIDTH_IN, TWO_PI, Figure, q_label, styled
 
 
+@styled
 def geometry_figure(scans: Sequence[Scan], diameter_nm: float, height_nm: float) -> Figure:
-    """The reflection coefficients, the interference function and the q coverage."""
-    figure = Figure(11, 3.6 * (1 + len(scans)))
-    rows = figure.subplots(1 + len(scans), 2)
+    """The reflection coefficients, the interference function, the candlestick and the q coverage."""
+    figure = Figure(PAGE_WIDTH_IN, 3.8 + 3.2 * len(scans))
+    top, *rows = figure.subfigures(1 + len(scans), height_ratios=[3.8, *[3.2] * len(scans)])
+    reflection, wave, candlestick = top.subplots(1, 3)
     incidences = [scan.incidence for scan in scans]
-    _draw_reflection(rows[0, 0], incidences)
-    draw_interference(rows[0, 1], incidences, height_nm)
-    rows[0, 1].set(title="Standing wave over the substrate", ylabel="z (nm)")
-    for (terms, covered), scan in zip(rows[1:], scans, strict=True):
-        _draw_terms(terms, scan)
+    _draw_reflection(reflection, incidences)
+    draw_interference(wave, incidences, height_nm)
+    wave.set(title="Standing wave over the substrate", ylabel="z (nm)")
+    _draw_candlestick(candlestick, scans, diameter_nm)
+    for number, (row, scan) in enumerate(zip(rows, scans, strict=True)):
+        terms, covered = row.subplots(1, 2)
+        _draw_terms(terms, scan, f"C{number}")
         _draw_coverage(covered, scan, diameter_nm)
     return figure
 
@@ -36,61 +40,75 @@ def draw_interference(axes: Axes, incidences: Sequence[Incidence], height_nm: fl
     z_nm = requirements.sample_heights_nm(incidences, height_nm)
     for incidence in incidences:
         axes.plot(np.abs(incidence.interference(z_nm)), z_nm, label=f"{incidence.angle_deg:g}°")
+    axes.fill_betweenx(z_nm, requirements.illumination(incidences, z_nm), color="#eef2f7", lw=0)
     for number, (low, high) in enumerate(requirements.blind_heights_nm(incidences, height_nm)[:200]):
-        axes.axhspan(low, high, color="crimson", alpha=0.3, lw=0, label=None if number else "blind")
-    axes.axvline(requirements.BLIND_BELOW, color="grey", ls=":")
-    axes.set(xlim=(0, 2.05), ylim=(0, height_nm), xlabel="interference function |s|")
-    axes.legend(loc="upper right", fontsize="small")
+        axes.axhspan(
+            low, high, color=drawing.BLIND_COLOUR, alpha=0.4, lw=0, label=None if number else "blind"
+        )
+    axes.axvline(requirements.BLIND_BELOW, color=drawing.GREY, ls=":")
+    axes.set(xlim=(0, 2.9), xticks=[0, 1, 2], ylim=(0, height_nm), xlabel="interference function |s|")
+    axes.legend(loc="upper right", handlelength=0.8, handletextpad=0.4, borderaxespad=0.2, frameon=False)
 
 
 def _draw_reflection(axes: Axes, incidences: Sequence[Incidence]) -> None:
     substrate = incidences[0].substrate
     critical = substrate.critical_angle_deg
     angles = np.linspace(0, max(3 * critical, 1.2 * max(i.angle_deg for i in incidences)), 600)
-    axes.plot(angles, np.abs(substrate.reflection(np.sin(np.radians(angles)))), color="black")
-    axes.axvline(critical, color="grey", ls="--", label=f"critical angle, {critical:.3f}°")
+    axes.plot(angles, np.abs(substrate.reflection(np.sin(np.radians(angles)))), color=drawing.INK)
+    axes.axvline(critical, color=drawing.GREY, ls="--", lw=1, label=f"critical, {critical:.3f}°")
     for incidence in incidences:
         size = abs(incidence.reflection)
         axes.plot(incidence.angle_deg, size, "o", label=f"{incidence.angle_deg:g}°: {size:.2f}")
     axes.set(title="Reflection coefficient", xlabel="grazing angle (°)", ylabel="|R|", ylim=(0, 1.05))
     axes.margins(x=0)
-    axes.legend(fontsize="small")
+    axes.legend(loc="upper right")
 
 
-def _draw_terms(axes: Axes, scan: Scan) -> None:
-    sampled, coefficients = scan.incidence.terms(np.linspace(*scan.window.qz_range, 600))
-    names = ("direct", "reflected before", "reflected after", "reflected twice")
-    for qz, coefficient, name, colour in zip(sampled, coefficients, names, "kcmy", strict=True):
-        axes.plot(TWO_PI * qz, np.abs(coefficient), colour, label=name)
+def _draw_candlestick(axes: Axes, scans: Sequence[Scan], diameter_nm: float) -> None:
+    for scan in scans:
+        qz = np.linspace(-1, 1, 601) * scan.window.qz_range[1]
+        radius = TWO_PI * requirements.candlestick_radius(scan.incidence, qz)
+        axes.fill_betweenx(TWO_PI * qz, -radius, radius, alpha=0.5)
+    for side in (-1, 1):
+        axes.axvline(side * TWO_PI / (4 * diameter_nm), color=drawing.INK, ls=":", lw=1)
     axes.set(
-        title=f"Where the four terms sample the specimen at {scan.incidence.angle_deg:g}°",
-        xlabel=q_label("qz"),
-        ylabel="|coefficient|",
-        ylim=(0, 1.05),
+        title="Missing candlestick (dots: half a speckle)", xlabel=q_label("q in plane"), ylabel=q_label("qz")
     )
-    axes.legend(fontsize="small")
+    axes.margins(x=0.15, y=0)
+    axes.locator_params(axis="x", nbins=4)
+
+
+def _draw_terms(axes: Axes, scan: Scan, colour: str) -> None:
+    sampled, coefficients = scan.incidence.terms(np.linspace(*scan.window.qz_range, 600))
+    for place, (qz, coefficient) in enumerate(zip(sampled, coefficients, strict=True)):
+        half = 0.4 * np.abs(coefficient)
+        axes.fill_between(TWO_PI * qz, place - half, place + half, color=colour, alpha=0.8, lw=0.5)
+    axes.set_yticks(range(4), ["direct", "reflected\nbefore", "reflected\nafter", "reflected\ntwice"])
+    axes.set(
+        title=f"At {scan.incidence.angle_deg:g}°: where each term samples the specimen, and how strongly",
+        xlabel=q_label("qz"),
+        ylim=(3.6, -0.6),
+    )
+    axes.axvline(0, color=drawing.GREY, lw=0.6)
 
 
 def _draw_coverage(axes: Axes, scan: Scan, diameter_nm: float) -> None:
     rings = ring_coverage(scan, diameter_nm, shape=(40, 120))
     fraction = np.where(rings.reachable, rings.fraction, np.nan)
     image = drawing.show(
-        axes, fraction, TWO_PI * rings.q_par, TWO_PI * rings.qz, vmin=0, vmax=1, aspect="auto"
+        axes, fraction, TWO_PI * rings.q_par, TWO_PI * rings.qz, cmap="viridis_r", clim=(0, 1), aspect="auto"
     )
-    axes.figure.colorbar(image, ax=axes, label="share of the ring measured")
-    qz = np.linspace(0, scan.window.qz_range[1], 300)
-    radius = requirements.candlestick_radius(scan.incidence, qz)
-    axes.fill_betweenx(TWO_PI * qz, TWO_PI * radius, color="crimson", lw=1.5, label="missing candlestick")
+    axes.figure.colorbar(image, ax=axes, label="share of each ring about qz")
     axes.set(
-        title=f"Coverage at {scan.incidence.angle_deg:g}° (grey: out of reach)",
+        title=f"The frames cover {1 - rings.missed:.1%} of the q in reach (white is beyond it)",
+        facecolor="white",
         xlabel=q_label("q in plane"),
         ylabel=q_label("qz"),
-        xlim=(-0.02 * TWO_PI * rings.q_par[-1], None),
-        ylim=(0, TWO_PI * qz[-1]),
+        ylim=(0, TWO_PI * scan.window.qz_range[1]),
     )
-    axes.legend(loc="upper right", fontsize="small")
 
 
+@styled
 def overlay_figure(glimpses: Sequence[Glimpse]) -> Figure:
     """Each series' frame as it was saved, under the lines where its geometry puts the pattern's landmarks."""
     figure = Figure(10, 6.5 * len(glimpses))

@@ -1,11 +1,13 @@
 """A job's output folder as xarray objects, with the report's plots."""
 
+import logging
 import os
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from cssi_dask.errors import InputError
@@ -20,6 +22,8 @@ from cssi_dask.storage.store import Store
 
 if TYPE_CHECKING:
     from cssi_dask.simulation.shapes import Voxels
+
+logger = logging.getLogger(__name__)
 
 
 def open_output(path: str | os.PathLike[str]) -> "Output":
@@ -77,6 +81,9 @@ class Output:
 
     def seed(self, number: int) -> xr.Dataset:
         """One seed's `density` and `support`, with its `history` among the attributes."""
+        if not any(row["seed"] == number and row["state"] == "done" for row in self.summary.get("seeds", [])):
+            # A store from earlier settings may still lie there.
+            raise InputError(f"seed {number} has no result. `summary['seeds']` lists those that have.")
         return self._open(self.folder.seed(number))
 
     def height_map(self, level: float = 0.5) -> xr.DataArray:
@@ -112,24 +119,31 @@ class Output:
         """Measured, filtered and fitted frames, by default a typical one and the worst, over the misfit."""
         misfit = self.misfit(series)
         if frames is None:
-            ranked = misfit.dropna("frame").sortby(lambda values: values)["frame"].values
-            frames = list(dict.fromkeys([int(ranked[len(ranked) // 2]), int(ranked[-1])]))
+            order = np.argsort(misfit.values)[: np.isfinite(misfit.values).sum()]  # NaN sorts last.
+            frames = list(dict.fromkeys(misfit["frame"].values[order[[len(order) // 2, -1]]].tolist()))
         return fit_figures.frames_figure(self.compare_frames(frames, series), misfit)
 
     def plot_volume(self, series: int = 0) -> Figure:
         return fit_figures.volume_figure(self.reduced(series), self.incidences[series].qz_specular)
 
     def plot_convergence(self, seeds: Sequence[int] | None = None) -> Figure:
-        summary = self.summary
-        if seeds is None:
-            seeds = [row["seed"] for row in summary.get("seeds", []) if row["state"] == "done"]
-        stores = {seed: Store(self._existing(self.folder.seed(seed))) for seed in seeds}
+        summary = self.result.attrs["summary"]
+        groups = {row["seed"]: row["group"] for row in summary["seeds"] if row["state"] == "done"}
+        if unknown := set(seeds or ()) - set(groups):
+            raise InputError(f"seed {min(unknown)} has no result. `summary['seeds']` lists those that have.")
+        stores = {seed: Store(self._existing(self.folder.seed(seed))) for seed in seeds or groups}
         histories = {seed: store.attributes["history"] for seed, store in stores.items()}
-        return fit_figures.convergence_figure(histories, summary.get("best_seed"))
+        return fit_figures.convergence_figure(histories, groups, summary["best_seed"])
+
+    def plot_spread(self) -> Figure:
+        return density_figures.spread_figure(self.density, self._variable("mean"), self._variable("spread"))
 
     def plot_resolution(self) -> Figure:
-        if not (resolution := self.summary.get("resolution")):
-            raise InputError(f"{self.folder.path} has no estimate of the resolution. Run more seeds.")
+        if not (resolution := self.result.attrs["summary"]["resolution"]):
+            raise InputError(
+                f"{self.folder.path} has no estimate of the resolution. That takes two seeds that agree, or "
+                "reconstruction.half_series = true."
+            )
         return fit_figures.resolution_figure(resolution)
 
     def plot_interference(self) -> Figure:
@@ -152,12 +166,17 @@ class Output:
             support=self.result["support"].values,
             wavelength_nm=self.incidences[0].wavelength_nm if self.incidences else None,
         )
-        return write_density(density, Path(path).expanduser(), overwrite=overwrite)
+        written = write_density(density, Path(path).expanduser(), overwrite=overwrite)
+        if not (verdict := self.result.attrs["summary"]["verdict"])["trustworthy"]:
+            logger.warning(verdict["headline"])  # In another program the picture has no verdict beside it.
+        return written
 
     def _variable(self, name: str) -> xr.DataArray:
         if name not in self.result.data_vars:
             held = ", ".join(sorted(map(str, self.result.data_vars)))
             raise InputError(f"the result in {self.folder.path} has no {name!r}. It holds: {held}.")
+        if name == "spread" and self.result.attrs["summary"]["verdict"]["agreeing_seeds"] < 2:
+            raise InputError(f"no second seed agrees in {self.folder.path}, so it has no spread. Run more.")
         return self.result[name]
 
     def _model(self, series: int) -> tuple["Voxels", float]:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from cssi_dask.report.viewer import viewer_data
 
-Section = Literal["fit", "volume", "seeds", "resolution"]
+Section = Literal["fit", "volume", "seeds", "resolution", "truth"]
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,8 @@ class SeedCard:
     number: int
     kind: str
     label: str
-    lines: Sequence[str]
+    figures: Mapping[str, str]
+    remark: str
     png: bytes | None
 
 
@@ -41,12 +42,15 @@ class Page:
     title: str
     trusted: bool
     headline: str
-    reasons: Sequence[str]
+    findings: Sequence[str]
+    advice: Sequence[str]
     warnings: Sequence[str]
+    key_figures: Mapping[str, str]
     density: xr.DataArray
+    blind_heights_nm: Sequence[Sequence[float]]
     pictures: Sequence[Picture]
     seeds: Sequence[SeedCard]
-    seeds_left_out: int
+    tally: str
     tables: Mapping[str, Mapping[str, str]]
     job: str
 
@@ -62,7 +66,7 @@ def render(page: Page) -> str:
     script = asset("surface.js") + asset("viewer.js")
     return environment.from_string(asset("report.html.j2")).render(
         page=page,
-        viewer=viewer_data(page.density),
+        viewer=viewer_data(page.density) | {"blind": page.blind_heights_nm},
         style=asset("style.css"),
         script=script,
         # The page's policy lets this script run and nothing else, and forbids every request.

@@ -5,7 +5,7 @@ import os
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import tomli_w
 
@@ -14,6 +14,9 @@ from cssi_dask.formats.export_target import replacing
 from cssi_dask.job.sample import BeamTable, SubstrateTable
 from cssi_dask.job.table import validate
 from cssi_dask.physics.planning import Plan, Sensor, plan_experiment
+
+if TYPE_CHECKING:
+    from cssi_dask.report.drawing import Figure
 
 _REHEARSAL = """\
 # Simulates a plan and reconstructs it: run this file with `cssi run`.
@@ -56,6 +59,16 @@ detector = {{ shape = [{0.pixels[0]}, {0.pixels[1]}] }}
 """
 
 
+class Proposal(Plan):
+    """A plan that can be drawn."""
+
+    def plot_geometry(self) -> "Figure":
+        """The reflection coefficients, the interference function, the candlestick and the q coverage."""
+        from cssi_dask.report.geometry_figures import geometry_figure
+
+        return geometry_figure(self.scans, self.diameter_nm, self.height_nm)
+
+
 def plan(
     *,
     diameter_nm: float,
@@ -72,7 +85,7 @@ def plan(
     pixel_size_um: float | None = None,
     pixels: tuple[int, int] | None = None,
     distance_mm: float | None = None,
-) -> Plan:
+) -> Proposal:
     """Design an experiment. The arguments are the options of `cssi plan`; `pixels` is (up, across)."""
     wavelength_nm = validate(
         BeamTable, _given(wavelength_nm=wavelength_nm, energy_kev=energy_kev), "the beam"
@@ -80,7 +93,7 @@ def plan(
     described = _given(material=material, density_g_cm3=density_g_cm3, delta=delta, beta=beta)
     if pixel_size_um is None and (pixels is not None or distance_mm is not None):
         raise InputError("pixels and distance_mm describe a detector: give its pixel_size_um too.")
-    return plan_experiment(
+    planned = plan_experiment(
         wavelength_nm=wavelength_nm,
         substrate=validate(SubstrateTable, described, "the substrate").substrate(wavelength_nm),
         diameter_nm=diameter_nm,
@@ -90,6 +103,7 @@ def plan(
         max_angles=max_angles,
         sensor=None if pixel_size_um is None else Sensor(pixel_size_um, pixels, distance_mm),
     )
+    return Proposal(**vars(planned))
 
 
 def write_rehearsal(

@@ -12,8 +12,8 @@ from cssi_dask.arrays import Array
 from cssi_dask.report.density_figures import telling_slices, typical_density
 from cssi_dask.report.drawing import DENSITY_COLOURS, HEIGHT_COLOURS
 
-MAX_VOXELS = 3_000_000
-"""At a byte each they take 4 MB of the page. A larger density is averaged down, for display only."""
+MAX_VOXELS = 2_500_000
+"""At a byte each they take 3.3 MB of the page. A larger density is averaged down, for display only."""
 
 
 def viewer_data(density: xr.DataArray) -> dict[str, Any]:

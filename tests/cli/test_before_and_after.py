@@ -42,7 +42,7 @@ def test_plan_prints_json_alone_and_warns_on_standard_error(cssi):
 def test_plan_draws_and_writes_a_job_that_check_passes(cssi, tmp_path):
     planned = cssi(f"{STAR} --pixel-size-um 75 --pixels 512 512 --figure plan.svg --job plan.toml")
     assert "critical angle 0.246" in planned.stdout
-    assert (tmp_path / "plan.svg").read_text().count("missing candlestick") == 2
+    assert (tmp_path / "plan.svg").read_text().count("The frames cover 100.0%") == 2
     checked = cssi("check plan.toml")
     assert "warning" not in checked.output
     assert all(word in checked.stdout for word in ("Grid", "Resolution", "Memory", "Disk"))

@@ -27,7 +27,9 @@ def towers():
 
 
 def made_up(**changes):
-    return replace(Page("towers", True, "Trust it.", [], [], towers(), [], [], 0, {}, ""), **changes)
+    return replace(
+        Page("towers", True, "Trust it.", [], [], [], {}, towers(), [], [], [], "", {}, ""), **changes
+    )
 
 
 @pytest.fixture(scope="module")
@@ -77,11 +79,34 @@ def coloured(image):
 def test_a_real_report_loads_with_every_picture(visit, finished):
     tab = visit((finished / "report.html").read_text(encoding="utf-8"))
     widths = tab.evaluate("[...document.images].map(image => image.naturalWidth)")
-    assert len(widths) >= 7
+    assert len(widths) == 9  # Seven figures and two seeds.
+    assert tab.get_attribute("#verdict", "class") == "trusted"
+    assert "left out" not in tab.inner_text("body")
     assert min(widths) > 0
     for name in ("surface", "z", "height"):
         assert coloured(pixels(tab, name)).mean() > 0.03
     assert tab.locator("#view-surface").bounding_box()["y"] < 500
+
+
+def test_a_doubted_result_from_a_file_named_in_html(visit, flawed):
+    tab = visit((flawed / "report.html").read_text(encoding="utf-8"))
+    assert tab.get_attribute("#verdict", "class") == "doubted"
+    assert tab.inner_text("#verdict h2").startswith("Do not trust")
+    assert "There is no estimate" in tab.inner_text("body")
+    assert tab.inner_text("h1") == flawed.name
+    assert f"{flawed.name}.npy" in tab.inner_text("pre")
+    assert tab.locator("img[src=x]").count() == 0
+
+
+def test_blind_heights_are_marked(visit):
+    tab = visit(render(made_up(blind_heights_nm=[(9, 11)])))
+    assert tab.get_attribute("#verdict", "class") == "partly"
+    edge = pixels(tab, "y")[22:-38, 48]
+    rows = np.flatnonzero(edge[:, 0] - edge[:, 1] > 100)
+    assert 41 - 42 * (rows.mean() + 0.5) / len(edge) == pytest.approx(10, abs=1)
+    for layer, blind in (("5", True), ("8", False)):
+        tab.fill("#slice-z", layer)
+        assert ("blind" in tab.inner_text("#probe")) == blind
 
 
 def test_maps_and_surface_have_the_right_hand(visit):
@@ -139,10 +164,11 @@ def test_the_surface_turns_and_follows_its_level(visit):
 
 
 def test_html_in_any_text_shows_as_text(visit):
-    seeds = [SeedCard(0, "failed", "failed", [HTML], None)]
-    texts = {"title": HTML, "headline": HTML, "reasons": [HTML], "warnings": [HTML], "job": HTML}
-    tab = visit(render(made_up(**texts, seeds=seeds, tables={"Result": {"folder": HTML}})))
-    assert tab.inner_text("body").count(HTML) == 7
+    seeds = [SeedCard(0, "failed", "failed", {}, HTML, None)]
+    texts = dict.fromkeys(["title", "headline", "job"], HTML)
+    lists = {name: [HTML] for name in ("findings", "advice", "warnings")}
+    tab = visit(render(made_up(**texts, **lists, seeds=seeds, tables={"Result": {"folder": HTML}})))
+    assert tab.inner_text("body").count(HTML) == 8
     assert tab.title().startswith(HTML)
     assert tab.locator("img").count() == 0
 

@@ -4,6 +4,7 @@ import html
 import json
 import shutil
 
+import matplotlib
 import mrcfile
 import numpy as np
 import pytest
@@ -11,10 +12,10 @@ import xarray as xr
 
 import cssi_dask
 from cssi_dask.errors import DamagedStoreError, InputError
-from cssi_dask.report import contents, density_figures, drawing, fit_figures
+from cssi_dask.report import contents, density_figures, drawing, fit_figures, gallery
 from cssi_dask.report.page import render
 from cssi_dask.report.viewer import viewer_data
-from tests.jobs import BOXES, measured_job
+from tests.jobs import BOXES
 from tests.report.test_browser import made_up, towers
 
 
@@ -36,6 +37,8 @@ def test_stores_open_as_xarray(output, finished):
     assert output.seed(output.summary["best_seed"]).attrs["history"]
     with pytest.raises(InputError, match="does not exist"):
         output.series(1)
+    with pytest.raises(InputError, match="seed 2 has no result"):
+        output.seed(2)
 
 
 def test_height_map_of_known_towers():
@@ -78,17 +81,29 @@ def test_filtered_and_fitted_frames_match_the_measured_ones(output):
         output.compare_frames([70])
 
 
-def test_the_misfit_singles_out_a_bad_frame(client, tiny_frames, tmp_path):
-    frames = tiny_frames.astype(float)
-    frames[17], frames[50] = 0.6 * frames[17], np.nan
-    np.save(tmp_path / "frames.npy", frames)
-    job = measured_job(tmp_path / "frames.npy", reconstruction={"seeds": 1})
-    cssi_dask.run(job, output=tmp_path / "out", client=client, until="reconstruct")
-    misfit = cssi_dask.open_output(tmp_path / "out").misfit()
+def test_the_misfit_singles_out_a_bad_frame(flawed):
+    misfit = cssi_dask.open_output(flawed).misfit()
     assert misfit.sel(frame=17) == pytest.approx(1 - 0.6**0.5, abs=0.03)
     assert misfit.sel(frame=17) > 3 * misfit.median()
     assert np.isnan(misfit.sel(frame=50))
-    assert not (tmp_path / "out/report.html").exists()
+    assert cssi_dask.open_output(flawed).plot_frames().axes[3].get_title() == "Frame 17 at 51°, measured"
+
+
+def test_a_lone_seed_is_exported_with_its_verdict_and_has_no_spread(flawed, tmp_path, caplog):
+    output = cssi_dask.open_output(flawed)
+    output.export(tmp_path / "density.npy")
+    assert "Do not trust" in caplog.text
+    with pytest.raises(InputError, match="no spread"):
+        output.export(tmp_path / "spread.npy", variable="spread")
+    with pytest.raises(InputError, match="two seeds that agree"):
+        output.plot_resolution()
+
+
+def test_a_users_matplotlib_settings_change_no_picture(output):
+    plain = drawing.png(output.plot_resolution())
+    with matplotlib.rc_context({"savefig.dpi": 300, "font.size": 30, "text.usetex": True}):
+        assert drawing.png(output.plot_resolution()) == plain
+        assert matplotlib.rcParams["font.size"] == 30
 
 
 def test_plots_carry_units_and_q_with_two_pi(output):
@@ -103,14 +118,12 @@ def test_plots_carry_units_and_q_with_two_pi(output):
 def test_resolution_curves_are_drawn_against_q_with_two_pi():
     curve = {
         "q": [0, 0.1],
-        "value": [1, None],
+        "value": [1, 0.9],
         "threshold": 0.5,
         "resolution_nm": 5,
         "limited_by_detector": True,
     }
-    in_plane, _ = fit_figures.resolution_figure(
-        {"prtf": {"in_plane": curve, "height": curve}, "fsc": None}
-    ).axes
+    in_plane, _ = fit_figures.resolution_figure({"prtf": {"in_plane": curve, "height": curve}}).axes
     assert in_plane.lines[0].get_xdata() == pytest.approx([0, 0.2 * np.pi])
     assert in_plane.lines[0].get_label() == "PRTF: 5 nm, the detector's limit"
 
@@ -126,10 +139,19 @@ def test_the_report_is_made_again_from_what_is_left(copied):
 
 
 def test_the_gallery_marks_twins_and_failures(output):
-    row = {"seed": 1, "state": "done", "group": "twin", "intensity_residual": 0.25, "amplitude_residual": 0.5}
-    twin = contents._card(output, row, best_seed=0)
-    assert (twin.kind, twin.label, twin.lines) == ("twin", "180° twin", ["intensity 0.25", "amplitude 0.5"])
-    assert contents._card(output, {"seed": 9, "state": "failed", "error": "NaN"}, 0).lines == ["NaN"]
+    first, second = output.summary["seeds"]
+    rows = [
+        {"seed": 2, "state": "failed", "error": "NaN"},
+        second | {"group": "twin", "intensity_residual": 1e-9},
+        first,
+        {"seed": 3, "state": "skipped"},
+    ]
+    cards = [gallery.seed_card(output.folder, row, 0) for row in gallery.shown_seeds(rows, best_seed=0)]
+    assert [(card.number, card.label) for card in cards] == [(0, "chosen"), (1, "180° twin"), (2, "failed")]
+    assert (cards[1].figures["intensity"], cards[2].remark) == ("1e-09", "NaN")
+    assert gallery.tally(rows) == (
+        "1 found this specimen; 1 found its 180° twin; 1 failed; 1 skipped, since enough agreed."
+    )
 
 
 def test_a_damaged_or_absent_result_is_refused(copied, tmp_path):
@@ -163,4 +185,4 @@ def test_a_large_density_is_averaged_down_to_keep_the_page_small():
         [2, 2, 1],
         [-149.5, -149.5, 0],
     )
-    assert len(render(made_up(density=density))) < 4.2e6
+    assert len(render(made_up(density=density))) < 3.5e6

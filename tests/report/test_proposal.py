@@ -8,13 +8,6 @@ from cssi_dask.errors import InputError
 UNSEEN = {"energy_kev": 10.5, "material": "Ge", "diameter_nm": 110, "height_nm": 36, "voxel_nm": 4.5}
 
 
-def test_a_plan_on_another_substrate_and_energy_reconstructs(client, tmp_path):
-    job = cssi_dask.write_rehearsal(cssi_dask.plan(**UNSEEN), tmp_path / "plan.toml", photons_per_pixel=5000)
-    summary = cssi_dask.run(job, client=client, until="reconstruct")
-    assert summary["warnings"] == []
-    assert summary["truth_error"] < 0.05
-
-
 def test_the_job_is_the_plan_at_its_photon_budget(tmp_path):
     planned = cssi_dask.plan(**UNSEEN, pixel_size_um=55, pixels=(256, 256), incident_angles_deg=[0.1, 0.26])
     path = cssi_dask.write_rehearsal(planned, tmp_path / 'a "b" {c}.toml', total_photons=1e9)

@@ -98,6 +98,10 @@
       line(context, [[left - 4, toY(nm)], [left, toY(nm)]]);
       label(context, short(nm), left - 6, toY(nm), "right");
     }
+    for (const [low, high] of up === 2 ? volume.blind : []) {
+      context.fillStyle = "#e5484d";
+      for (const x of [left - 6, left + width]) context.fillRect(x, toY(high), 6, Math.max(2, toY(low) - toY(high)));
+    }
     const stretch = Math.abs(height / natural - 1) > 0.01 ? `, scaled \u00d7${short(height / natural)}` : "";
     label(context, `${NAMES[across]} (nm)`, left + width / 2, base + 29);
     label(context, `${NAMES[up]} (nm)${stretch}`, 8, 9, "left");
@@ -151,7 +155,9 @@
     });
     const height = heights[y * nx + x];
     byId("probe").textContent = `At the cross: density ${relative(volume.at(x, y, z)).toFixed(2)}` +
-      (Number.isNaN(height) ? "" : `, top at ${height.toFixed(1)} nm`);
+      (Number.isNaN(height) ? "" : `, top at ${height.toFixed(1)} nm`) +
+      (volume.blind.some(([low, high]) => low - step[2] / 2 < position(2, z) && position(2, z) < high + step[2] / 2)
+        ? ", at a blind height" : "");
   }
 
   const HOME = { azimuth: 0.5, elevation: 0.65 }, view = { ...HOME }, surface = byId("view-surface");
