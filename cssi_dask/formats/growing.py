@@ -85,7 +85,8 @@ class ScanWriter:
 
     def _log(self, rotation_deg: float) -> None:
         with (self.folder / "angles.csv").open("a" if self._count else "w", encoding="utf-8") as log:
-            log.write(f"{'' if self._count else 'frame,phi' + chr(10)}{self._count},{rotation_deg!r}\n")
+            heading = "" if self._count else "frame,phi\n"
+            log.write(f"{heading}{self._count},{rotation_deg!r}\n")
 
 
 class FrameFeed(ScanWriter):

@@ -25,7 +25,7 @@ _Name = Annotated[str, Field(max_length=255), AfterValidator(_check_name)]
 
 
 class LiveTable(Table):
-    """`frames`, `first_number` and `end_marker` take one value for all series, or a list with one for each."""
+    """`frames`, `first_number` and `end_marker` take one value for all series, or a list of one each."""
 
     frames: _Count | tuple[_Count, ...] | None = None
     first_number: _Number | tuple[_Number, ...] | None = None

@@ -1,4 +1,4 @@
-"""What has come of one series: which frames are ready to be read, which are complete, and whether it is over."""
+"""What has come of one series: which frames are ready to be read, which are complete, which are missing."""
 
 import math
 from collections import Counter
@@ -78,7 +78,7 @@ class Arrivals:
             self._poll_columns(now, PATIENCE * self._settle_s)
 
     def finalise(self, now: float) -> None:
-        """Look for the last time. From now on no frame is waited for, and doubtful ones are read once more."""
+        """Look for the last time. No frame is waited for any more, and doubtful ones are read again."""
         self.watcher.poll(now)
         self._poll_columns(now, self._settle_s)
         self.final, self._final_at, self._outdated = True, now, True
@@ -175,8 +175,8 @@ class Arrivals:
     def _doubtful(self, file: WatchedFile, copies: Mapping[str, Copy], now: float) -> Iterator[Frame]:
         """The frames that were read, and may have changed since.
 
-        A growing file changes all the time, so of a long one only these are read again: its first frame, which
-        tells whether it was rewritten, and those that were blank or the newest, or lay just before a blank one.
+        A growing file changes all the time, so of a long one only these are read again: its first frame,
+        which tells whether it was rewritten, and those that were blank, the newest or just before a blank.
         """
         blanks, short = 0, len(file.frames) <= _FRAMES_CHECKED_AGAIN
         read = [(frame, copy) for frame in file.frames if (copy := copies.get(frame.key))]
@@ -208,7 +208,7 @@ class Arrivals:
         failed: Mapping[str, str],
         now: float,
     ) -> None:
-        """Note how the reading of `frames` went, which began at `now`. `stored` are the new and the changed."""
+        """Note how the reading of `frames` went, which began at `now`. `stored` are new or changed."""
         changed = {copy.key for copy in stored if copy.key in before and before[copy.key].counts}
         for frame in frames:
             if frame.key in failed:
@@ -277,9 +277,8 @@ class Arrivals:
         for key, column in self.columns.items():
             if lacking := self._lacking.get(key):
                 value = "value" if key == "rotation_deg" else "positive value"
-                found.append(
-                    f"{column.readings.name} has no {value} for {frames_named(lacking)}: left out. {column.error}".strip()
-                )
+                text = f"{column.readings.name} has no {value} for {frames_named(lacking)}: left out."
+                found.append(f"{text} {column.error}".strip())
             found += column.doubts(self.placing)
         return found
 

@@ -13,7 +13,7 @@ from distributed import Client, Future, KilledWorker
 
 from cssi_dask.errors import CssiError, DamagedStoreError, JobCancelledError
 from cssi_dask.pipeline.task import Task, TaskFunction, Terms, execute
-from cssi_dask.pipeline.worker_faults import cannot_see
+from cssi_dask.pipeline.worker_faults import WORKER_BASE_BYTES, cannot_see
 
 _COUNT_WORKERS_EVERY_S = 2.0
 _MOST_RESUBMISSIONS = 2
@@ -52,6 +52,12 @@ class Crew:
             self._require_cluster()
             self._threads, self._counted_at = max(1, sum(self._client.nthreads().values())), time.monotonic()
         return self._threads - sum(order.keep_going is None for order in self._running)
+
+    def memory_lacking_for_side_job(self) -> int:
+        """The bytes by which the smallest worker falls short of holding two tasks at once."""
+        workers = self._client.scheduler_info(n_workers=-1)["workers"].values()
+        need = WORKER_BASE_BYTES + 2 * self._terms.memory_bytes
+        return max([0, *(need - each["memory_limit"] for each in workers if each["memory_limit"])])
 
     def submit(self, order: Order) -> None:
         terms = replace(self._terms, keep_going=order.keep_going) if order.keep_going else self._terms

@@ -27,7 +27,7 @@ from cssi_dask.storage.store import fingerprint, is_current
 logger = logging.getLogger(__name__)
 
 FULL_BATCH = 256
-"""Frames in one task's sum. More would save nothing, since the accumulator transforms about this many at once."""
+"""Frames in one task's sum. More would save nothing: the accumulator transforms about this many at once."""
 
 _SMALL_BATCH = 32
 _PIXELS_PER_PIECE = 2**25

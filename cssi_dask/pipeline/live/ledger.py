@@ -30,7 +30,7 @@ class Copy(NamedTuple):
 
 
 class Term(NamedTuple):
-    """All that a frame adds to the sums. The same pixels at the same angle are one term, wherever they lie."""
+    """All that a frame adds to the sums. The same pixels at the same angle are one term, in any file."""
 
     digest: str
     rotation_deg: float
@@ -40,7 +40,7 @@ class Term(NamedTuple):
 
 @dataclass(eq=False)
 class Lane:
-    """A running sum. Tasks extend it one at a time, each saving a new store; `adding` is the present task's."""
+    """A running sum. One task at a time extends it by the terms in `adding`, and saves a new store."""
 
     path: Path | None = None
     terms: frozenset[Term] = frozenset()

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from distributed import secede
 
-from cssi_dask.errors import JobCancelledError
+from cssi_dask.arrays import Array
+from cssi_dask.errors import DamagedStoreError, JobCancelledError
 from cssi_dask.job.live import LiveTable
 from cssi_dask.phasing.default_recipe import coarse_preview
 from cssi_dask.phasing.problem import Problem
@@ -21,14 +22,16 @@ from cssi_dask.pipeline.live.follower import FULL_BATCH, Follower
 from cssi_dask.pipeline.live.paths import LivePaths
 from cssi_dask.pipeline.task import Task
 from cssi_dask.storage.densities import on_grid
-from cssi_dask.storage.reduced import ReducedStore, write_reduced
-from cssi_dask.storage.store import write_store
+from cssi_dask.storage.reduced import ReducedStore, write_arrays, write_reduced
+from cssi_dask.storage.store import current, write_store
 
 logger = logging.getLogger(__name__)
 
 COVERAGE_FOR_DENSITY = 0.8
 
 _ITERATIONS = 8
+_SUMS_PER_PREVIEW = 2
+"""About how long a preview takes, until one has been timed."""
 
 Draw = Callable[[Path], None]
 """Saves the pictures of a preview store beside it. It runs on a worker."""
@@ -37,8 +40,10 @@ Draw = Callable[[Path], None]
 class Previews:
     """At most one is made at a time. It gives way when frames pile up, and when its series ends."""
 
-    def __init__(self, settings: LiveTable, paths: LivePaths, draw: Draw) -> None:
-        self._settings, self._paths, self._draw = settings, paths, draw
+    def __init__(
+        self, settings: LiveTable, paths: LivePaths, draw: Draw, warn: Callable[[str], None]
+    ) -> None:
+        self._settings, self._paths, self._draw, self._warn = settings, paths, draw, warn
         self._keep_going = paths.work / "previewing"
         self.of: Follower | None = None
         self.in_use: list[Path] = []
@@ -58,9 +63,9 @@ class Previews:
             return
         frames, settings = follower.reduced, self._settings
         has_news = frames != self.made.get(follower.number, {}).get("frames", 0) and frames > 1
-        has_room = (
-            crew.free > 0 and len(follower.backlog) < FULL_BATCH and follower.seconds_left(now) > self._took_s
-        )
+        takes_s = max(self._took_s, _SUMS_PER_PREVIEW * follower.quickest_sum_s)
+        in_time = follower.seconds_left(now) >= takes_s  # Or it would compete with the final solve.
+        has_room = crew.free > 0 and len(follower.backlog) < FULL_BATCH and in_time
         due = (
             settings.preview
             and not follower.arrivals.final
@@ -68,7 +73,14 @@ class Previews:
         )
         if not (due and has_news and has_room):
             return
-        self.of, self._started_at = follower, now
+        self._started_at = now
+        if lacking := crew.memory_lacking_for_side_job():
+            self._warn(
+                "No previews are solved, since frames would have to wait for them. Give each worker "
+                f"{math.ceil(lacking / 1e8) / 10:g} GB more with cluster.worker_memory_gb."
+            )
+            return
+        self.of = follower
         self.in_use = [lane.path for lane in follower.sums.sound() if lane.path]
         self._keep_going.touch()
         with_density = coverage >= COVERAGE_FOR_DENSITY
@@ -109,10 +121,10 @@ def _preview(
     state = accumulator.solve(
         tolerance=model.settings.tolerance,
         max_iterations=_ITERATIONS,
-        start=work.latest_solution(model),
+        start=_latest_solution(model),
         callback=lambda _: task.progress(0.5),
     )
-    work.save_solution(model, state.solution)
+    write_arrays(model.latest, "solution", model.planned_from(), {"solution": state.solution})
     volume, frames = accumulator.volume(state.solution), accumulator.frames
     paths.previews.mkdir(exist_ok=True)
     write_reduced(paths.volume(number), "", accumulator.method, state, volume, frames)
@@ -125,3 +137,11 @@ def _preview(
         attributes = {"grid": asdict(grid), "series": number, "frames": frames}
         write_store(paths.density, "preview", "", on_grid(grid, {"density": density}), attributes)
         draw(paths.density)
+
+
+def _latest_solution(model: work.Model) -> Array | None:
+    try:
+        store = current(model.latest, model.planned_from())
+        return store.read("solution") if store else None
+    except DamagedStoreError:
+        return None

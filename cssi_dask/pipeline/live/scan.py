@@ -33,6 +33,7 @@ from cssi_dask.storage.output import OutputFolder, remove
 logger = logging.getLogger(__name__)
 
 _POLL_S = 0.25
+_LONGEST_REST_S = 2.0
 _REST_PER_POLL = 6
 """A long scan has many files to look at. The driver rests this many times as long as the last look took."""
 
@@ -59,7 +60,7 @@ class Track:
 
 
 class LiveScan:
-    """`context_of` gives the means to run tasks once the geometry is known, on one cluster however often called."""
+    """`context_of` gives the means to run tasks once the geometry is known, always on the same cluster."""
 
     def __init__(
         self,
@@ -74,7 +75,7 @@ class LiveScan:
         self._context_of, self._reporter = context_of, reporter
         self._output = OutputFolder(job.output)
         self._paths = LivePaths(self._output)
-        self._previews = Previews(job.live, self._paths, draw)
+        self._previews = Previews(job.live, self._paths, draw, reporter.notice)
         self._tracks = [self._track(number) for number in range(len(job.series))]
         self._crew: Crew | None = None
         self._opening: Opening | None = None
@@ -90,7 +91,7 @@ class LiveScan:
         return track
 
     def run(self, likely: Experiment | None) -> Experiment:
-        """`likely` is the geometry as the job gives it, with which workers can start before the first frame."""
+        """`likely` is the geometry as the job gives it, which lets workers start before the first frame."""
         try:
             if not all(track.over for track in self._tracks):
                 self._begin(likely)
@@ -143,7 +144,8 @@ class LiveScan:
                     with _naming(track.number):
                         self._advance(track, now)
             self._report(now)
-            (self._crew.wait if self._crew else time.sleep)(max(min(poll_at - time.monotonic(), _POLL_S), 0))
+            rest_s = min(max(poll_at - time.monotonic(), 0), _LONGEST_REST_S)
+            (self._crew.wait if self._crew else time.sleep)(rest_s)
 
     def _look(self, track: Track, now: float, polling: bool) -> None:
         arrivals = track.arrivals
@@ -322,7 +324,8 @@ class LiveScan:
         for track in self._tracks:
             if track.absent:
                 why = " ".join(track.arrivals.shortfalls(time.monotonic()))
-                text = f"series[{track.number}]: fewer than two usable frames came in {track.arrivals.watcher.spec}. {why}"
+                spec = track.arrivals.watcher.spec
+                text = f"series[{track.number}]: fewer than two usable frames came in {spec}. {why}"
                 if not kept:
                     raise InputError(
                         f"{text.strip()} Check the job's `frames` and `rotation_deg`, and run it again."

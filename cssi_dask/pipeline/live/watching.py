@@ -70,7 +70,7 @@ class WatchedFile:
 
 
 class Watcher:
-    """Follows what a job's `frames` value names. Times are the caller's, as a file server's clock may differ."""
+    """Follows what a job's `frames` value names. Times are the caller's: a file server's may differ."""
 
     def __init__(self, spec: str, channel: int | None = None) -> None:
         self.spec, self._channel = spec, channel

@@ -32,7 +32,7 @@ _PIXELS_AT_ONCE = 2**23
 
 @dataclass(frozen=True)
 class Model:
-    """One series' reduction, as its tasks see it. `images` is a store of the usable pixels and corrections."""
+    """One series' reduction, as its tasks see it. `images` stores the usable pixels and corrections."""
 
     images: Path
     folder: Path
@@ -49,12 +49,16 @@ class Model:
 
     @property
     def latest(self) -> Path:
-        """The last solution, from which the next solve starts."""
+        """The last preview's solution, from which the next starts."""
         return self.folder / "latest.zarr"
 
     @property
     def solved(self) -> Path:
         return self.folder / "solved.zarr"
+
+    def planned_from(self) -> str:
+        """Sums and solutions belong to one plan, and a plan that is made again may differ."""
+        return fingerprint(reduced.read_arrays(Store(self.plan)))
 
     def method(self, planned: bool = True) -> Method:
         setup = Setup(self.incidence, self.detector, Store(self.images).read("usable"), self.grid)
@@ -111,7 +115,7 @@ def extend_sum(task: Task, model: Model, earlier: Path | None, batch: Batch, des
     """Save the sum of `earlier` and the batch. Returns the seconds that this took."""
     started = time.monotonic()
     accumulator, terms = accumulate(task, model, [earlier] if earlier else [], batch)
-    reduced.write_arrays(destination, "sums", _planned_from(model), accumulator.sums, terms=terms)
+    reduced.write_arrays(destination, "sums", model.planned_from(), accumulator.sums, terms=terms)
     return time.monotonic() - started
 
 
@@ -131,7 +135,7 @@ def accumulate(
             task.progress(0.5 * accumulator.frames / len(terms))
         accumulator.sums  # noqa: B018  Transformed now, so that fewer large arrays are held at once.
     for store in map(Store, sums):
-        if store.attributes["made_from"] != _planned_from(model):
+        if store.attributes["made_from"] != model.planned_from():
             raise DamagedStoreError(f"{store.path} is damaged: it belongs to another plan.")
         accumulator.merge(reduced.read_arrays(store))
         terms += [Term(*row) for row in store.attributes["terms"]]
@@ -141,22 +145,13 @@ def accumulate(
     return accumulator, terms
 
 
-def latest_solution(model: Model) -> np.ndarray | None:
-    try:
-        store = current(model.latest, _planned_from(model))
-        return store.read("solution") if store else None
-    except DamagedStoreError:
-        return None
-
-
-def save_solution(model: Model, solution: np.ndarray) -> None:
-    reduced.write_arrays(model.latest, "solution", _planned_from(model), {"solution": solution})
-
-
 def solve(
     task: Task, model: Model, sums: Sequence[Path], batch: Batch | None, wanted: str, unit_flux: float
 ) -> None:
     """The final solve. `wanted` is the fingerprint of the sorted terms that the series has.
+
+    It starts from zero, as a batch run's does. A start from a preview would save a step or two, and make the
+    result depend on when that preview happened to be made.
 
     Sums are of frames divided by their flux itself, since the first frame's is not known until the end.
     """
@@ -166,7 +161,6 @@ def solve(
     state = accumulator.solve(
         tolerance=model.settings.tolerance,
         max_iterations=model.settings.max_iterations,
-        start=latest_solution(model),
         callback=lambda _: task.progress(0.5),
     )
     volume = accumulator.volume(state.solution)
@@ -186,7 +180,3 @@ def lay_out(task: Task, draft: SeriesDraft, chunks: Sequence[tuple[slice, Sequen
         recorded = read_pieces(addresses)
         draft.write_chunk(chunk, recorded.sums, recorded.flagged, recorded.pixels)
         task.progress(index / len(chunks))
-
-
-def _planned_from(model: Model) -> str:
-    return fingerprint(reduced.read_arrays(Store(model.plan)))
