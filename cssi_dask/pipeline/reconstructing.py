@@ -178,8 +178,6 @@ def _phase(task: Task, seed: Seed) -> Row:
         problem = Problem(volumes, seed.settings.grid_refinement)
         steps = steps_of(seed.settings, problem, seed.number)
         costs = np.cumsum([step.cost + 1e-9 for step in steps])
-        if resume:  # A worker that retires after one step cannot report it any more.
-            task.progress(0.99 * costs[resume.steps_done - 1] / costs[-1])
         stream = np.random.SeedSequence(seed.settings.seed, spawn_key=seed.stream)
         estimate = run_steps(problem, steps, stream, resume, follow)
     except _NoLongerWantedError:
