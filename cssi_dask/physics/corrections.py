@@ -43,9 +43,9 @@ class Corrections:
             if getattr(self, each.name) is not None
         }
 
-    def of_frames(self, where: Any) -> "Corrections":
-        """For the frames that this index selects."""
-        return Corrections(**{name: a[where] if a.ndim == 1 else a for name, a in self.arrays().items()})
+    def of_frames(self, where: Any, pixels: Any = ...) -> "Corrections":
+        """For the frames and pixels that these indices select."""
+        return Corrections(**{name: a[where if a.ndim == 1 else pixels] for name, a in self.arrays().items()})
 
     def apply(self, recorded: Recorded, bin_size: int = 1) -> Array:
         """Corrected frames, as floats with NaN for no data. Values that go negative stay so."""

@@ -156,14 +156,15 @@ class SeriesStore(Store):
         """[frame]: those in which nothing was recorded. They are not data."""
         return blank_frames(self.read("counts"), self.array("frames").dtype.kind != "f")
 
-    def frames(self, where: slice) -> Array:
+    def frames(self, where: slice, pixels: tuple[slice, ...] = ()) -> Array:
         """[frame, row, column] as the model should see them: corrected floats, with NaN for no data."""
-        bin_size, flagged = self.header.bin_size, self.read("flagged", where)
+        part = (where, *pixels)
+        bin_size, flagged = self.header.bin_size, self.read("flagged", part)
         flagged[self.blank[where]] = True
         recorded = Recorded(
-            self.read("frames", where), flagged, self.read("pixels", where) if bin_size > 1 else None
+            self.read("frames", part), flagged, self.read("pixels", part) if bin_size > 1 else None
         )
-        return self.header.corrections.of_frames(where).apply(recorded, bin_size)
+        return self.header.corrections.of_frames(where, pixels).apply(recorded, bin_size)
 
     def stream(self, start: int, stop: int) -> Iterator[tuple[Array, Array]]:
         """The frames from `start` to `stop` and their `phi_deg`, never more than a chunk at a time."""
