@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     from cssi_dask.pipeline.resampling import resample as resample
     from cssi_dask.pipeline.resampling import write_filtered_frames as write_filtered_frames
     from cssi_dask.report.assessment import check as check
-    from cssi_dask.report.contents import write_report as write_report
     from cssi_dask.report.output import open_output as open_output
     from cssi_dask.report.proposal import plan as plan
     from cssi_dask.report.proposal import write_rehearsal as write_rehearsal
+    from cssi_dask.report.stage import write_report as write_report
     from cssi_dask.service.choose import select as select
     from cssi_dask.service.finish import finish_scan as finish_scan
     from cssi_dask.service.replay import prepare_replay as prepare_replay
@@ -62,7 +62,7 @@ _HOMES = {
     "open_output": "report.output",
     "plan": "report.proposal",
     "write_rehearsal": "report.proposal",
-    "write_report": "report.contents",
+    "write_report": "report.stage",
 }
 
 __all__ = ["CssiError", "DamagedStoreError", "InputError", "JobCancelledError", *_HOMES]

@@ -10,7 +10,7 @@ Folder = Annotated[Path, typer.Argument(help="A job's output folder.", metavar="
 
 def report(output: Folder) -> None:
     """Make a finished job's report.html again."""
-    from cssi_dask.report.contents import write_report
+    from cssi_dask.report.stage import write_report
 
     print(write_report(output))
 

@@ -1,32 +1,25 @@
 """Gather a finished job's report from its output folder."""
 
 import logging
-import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from cssi_dask.errors import CssiError
-from cssi_dask.formats.export_target import replacing
 from cssi_dask.physics.grid import Grid
 from cssi_dask.report import drawing, gallery
 from cssi_dask.report.fit_figures import half_period
-from cssi_dask.report.output import Output, open_output
+from cssi_dask.report.output import Output
 from cssi_dask.report.page import Page, Picture, Section, render
+from cssi_dask.storage.output import OutputFolder
 
 logger = logging.getLogger(__name__)
 
 MAX_SERIES_SHOWN = 4
 
 
-def write_report(output: str | os.PathLike[str]) -> Path:
-    """Make `report.html` in a finished job's output folder, from that folder alone. Returns its path."""
-    opened = open_output(output)
-    text = render(_page(opened))
-    with replacing(opened.folder.report) as draft:
-        draft.write_text(text, encoding="utf-8", errors="replace")
-    return opened.folder.report
+def report_html(folder: OutputFolder) -> str:
+    return render(_page(Output(folder)))
 
 
 def _page(output: Output) -> Page:

@@ -107,6 +107,7 @@ def edges(centres: Array) -> tuple[float, float]:
 def show(axes: Axes, values: Array, across: Array, up: Array, **style: object) -> AxesImage:
     """Draw values[up, across] with both coordinates ascending. NaN shows as grey."""
     axes.set_facecolor(MASKED_COLOUR)
+    axes.locator_params(nbins=5)  # Ticks take most of the time that a figure does.
     options: dict = {"origin": "lower", "interpolation": "nearest", **style}
     return axes.imshow(values, extent=(*edges(across), *edges(up)), **options)
 

@@ -47,7 +47,9 @@ def frames_figure(compared: xr.Dataset, misfit: xr.DataArray) -> Figure:
             )
             where = f"Frame {int(frame['frame_number'])} at {float(frame['rotation_deg']):.4g}°"
             axes.set_title(f"{where}, {name}")
-            axes.tick_params(labelleft=axes is row[0], labelbottom=axes in panels[-1])
+            axes.locator_params(nbins=5)
+            axes.yaxis.set_visible(axes is row[0])
+            axes.xaxis.set_visible(axes in panels[-1])
         row[0].set_ylabel(q_label("qz"))
     for axes in panels[-1]:
         axes.set_xlabel(q_label("qx"))

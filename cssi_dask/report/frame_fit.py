@@ -30,7 +30,7 @@ def frame_misfit(series: SeriesStore, specimen: Specimen, scale: float) -> xr.Da
     every = math.ceil(len(header.phi_deg) * header.usable.size / _MAX_PIXELS_READ)
     chunks = header.chunks()[::every]
     frames = np.concatenate([np.arange(chunk.start, chunk.stop) for chunk in chunks])
-    measured = np.concatenate([series.frames(chunk)[:, *lattice].copy() for chunk in chunks])
+    measured = np.concatenate([series.frames(chunk, lattice) for chunk in chunks])
     camera = Camera(specimen, header.incidence, header.detector.cropped(*lattice))
     batches = np.split(header.phi_deg[frames], range(1000, len(frames), 1000))
     fitted = scale * np.concatenate([camera.frames(phi_deg) for phi_deg in batches])
@@ -53,7 +53,7 @@ def compare_frames(
     detector = header.detector.cropped(*lattice)
     method, coefficients = reduced.model()
     images: dict[str, Array] = {
-        "measured": np.stack([series.frames(slice(frame, frame + 1))[0][lattice] for frame in frames]),
+        "measured": np.stack([series.frames(slice(frame, frame + 1), lattice)[0] for frame in frames]),
         "filtered": method.on_detector(coefficients, phi_deg)[:, *lattice] * detector.solid_angle(),
         "fitted": scale * Camera(specimen, header.incidence, detector).frames(phi_deg),
     }

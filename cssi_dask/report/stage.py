@@ -1,14 +1,36 @@
-"""The last stage of a run."""
+"""Making the report: the last stage of a run."""
 
+import gc
 import logging
+import os
 import time
+from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from cssi_dask.formats.export_target import replacing
 from cssi_dask.pipeline.summary import Summary
 from cssi_dask.storage.output import OutputFolder
 
 logger = logging.getLogger(__name__)
+
+
+def write_report(output: str | os.PathLike[str]) -> Path:
+    """Make `report.html` in a finished job's output folder, from that folder alone. Returns its path."""
+    collecting = gc.isenabled()
+    gc.disable()  # Matplotlib makes so many small objects that collections would add a third to the time.
+    try:
+        from cssi_dask.report.contents import report_html
+
+        folder = OutputFolder.existing(output)
+        with threadpool_limits(1):
+            text = report_html(folder)
+    finally:
+        if collecting:
+            gc.enable()
+    with replacing(folder.report) as draft:
+        draft.write_text(text, encoding="utf-8", errors="replace")
+    return folder.report
 
 
 def report_if_missing(output: OutputFolder, summary: Summary) -> None:
@@ -18,10 +40,7 @@ def report_if_missing(output: OutputFolder, summary: Summary) -> None:
     started = time.monotonic()
     summary.update(stage="report", progress=None)
     try:
-        from cssi_dask.report.contents import write_report
-
-        with threadpool_limits(1):
-            write_report(output.path)
+        write_report(output.path)
     except Exception as error:
         logger.debug("The report failed.", exc_info=True)
         summary.warn(f"The result is complete, but its report failed ({error!r}). `cssi report` tries again.")
