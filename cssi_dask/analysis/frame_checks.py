@@ -42,19 +42,27 @@ def negative_values_are(frames: Array, usable: Mask) -> Literal["flags", "data",
     negative = (frames < 0) & usable
     moving = negative & ~negative.all(axis=0) if len(frames) > 1 else negative & (frames < -2)
     share = np.count_nonzero(moving) / max(1, len(frames) * int(usable.sum()))
-    if share < 0.002:
-        return "flags"
     values, counts = np.unique(frames[moving], return_counts=True)
+    if share < 0.002:
+        return "data" if len(values) >= 5 else "flags"
     like_noise = len(values) >= 3 and (share > 0.05 or counts[-1] > counts[-2] > counts[-3])
     return "data" if like_noise else "unclear"
 
 
-def converted_flags(frames: Array) -> Mask:
-    """[row, column]: pixels of real-valued frames that still hold an integer detector's flag, always."""
+def converted_flags(frames: Array, valid: Mask) -> Mask:
+    """[row, column]: pixels that hold a detector's flag in every frame, though their type now has none.
+
+    After a subtraction -1 and -2 are ordinary values, so they count only among bright neighbours.
+    """
     first = frames[0]
-    fixed = (frames == first).all(axis=0) & (len(frames) > 1)
-    subtracted = ((frames < 0) & ~fixed).any()
-    return np.asarray(fixed & np.isin(first, _FLAG_VALUES if subtracted else (-1, -2, *_FLAG_VALUES)))
+    stuck = ((first < 0) | (first >= min(_FLAG_VALUES))) & valid[0] & (len(frames) > 1)
+    stuck[stuck] = (frames[:, stuck] == first[stuck]).all(axis=0) & np.isin(
+        first[stuck], (-1, -2, *_FLAG_VALUES)
+    )
+    if stuck.any() and ((frames < 0) & valid & ~stuck).any():
+        around = ndimage.uniform_filter(np.where(valid[0] & ~stuck, first, 0).astype(np.float32), 3)
+        stuck &= (first > 0) | (around > max(_COUNTS_BESIDE_GAP, -2 * float(first[valid[0]].min())))
+    return np.asarray(stuck)
 
 
 def blank_frames(counts: Array, whole_counts: bool) -> Mask:

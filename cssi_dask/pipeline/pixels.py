@@ -178,18 +178,17 @@ def _survey(
             )
     if frames.dtype.kind == "i" and not reader.negative_is_data:
         flagged |= frames < 0
-    converted = frames.dtype.kind == "f" and settings.negative_values != "data"
-    if converted and (stuck := converted_flags(frames) & ~bad).any():
-        warnings.append(
-            f"{stuck.sum()} pixels of {sample.name} always hold a detector's flag, and were masked."
-        )
-        bad |= stuck
     rows, columns = unflagged_gaps(frames, ~flagged & ~bad)
     bad[rows], bad[:, columns] = True, True
     for name, lines, part in zip(("rows", "columns"), (rows, columns), reader.region.window, strict=True):
         if lines:
             where = spans([part.start + line for line in lines])
             warnings.append(f"In {sample.name}, {name} {where} hold no counts. They were masked, as gaps.")
+    if settings.negative_values != "data" and (stuck := converted_flags(frames, ~flagged & ~bad)).any():
+        warnings.append(
+            f"{stuck.sum()} pixels of {sample.name} always hold a detector's flag, and were masked."
+        )
+        bad |= stuck
     return reader, np.asarray(flagged.all(axis=0))
 
 

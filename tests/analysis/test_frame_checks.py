@@ -36,3 +36,11 @@ def test_flags_that_move_are_not_mistaken_for_a_subtraction():
     assert negative_values_are(frames, usable) == "flags"
     frames[random.random(frames.shape) < 0.1] = -1
     assert negative_values_are(frames, usable) == "unclear"
+
+
+def test_a_few_negative_values_of_many_sizes_are_no_flags():
+    frames = np.full((2, 100, 100), 500)
+    frames[0, 0, :5] = -1, -2, -1, -2, -1
+    assert negative_values_are(frames, np.ones((100, 100), bool)) == "flags"
+    frames[0, 0, :5] = -1, -3, -4, -7, -12
+    assert negative_values_are(frames, np.ones((100, 100), bool)) == "data"

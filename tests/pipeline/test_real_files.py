@@ -135,6 +135,18 @@ def test_gaps_that_carry_no_flag_are_masked(tiny_frames, tmp_path, dtype, filler
     assert "masked" in series.warnings[0]
 
 
+@pytest.mark.parametrize("dtype", ["int32", "float32"])
+@pytest.mark.parametrize("background", [0, 9])
+def test_dead_pixels_stay_masked_after_a_conversion_or_a_subtraction(
+    tiny_frames, tmp_path, dtype, background
+):
+    noise = np.random.default_rng(0).poisson(background, tiny_frames[:3].shape) - background
+    frames = (tiny_frames[:3] // 10 + noise).astype(dtype)
+    frames[:, 12, 36], frames[:, 40, 5] = -2, 65535
+    series = prepare(load_job(job_for(writers.npy(tmp_path, frames)))).series[0]
+    assert np.argwhere(np.isnan(series.read(2)) | ~series.header.usable).tolist() == [[12, 36], [40, 5]]
+
+
 def test_crop_bin_masks_and_saturation(imported, tmp_path):
     frames = np.random.default_rng(0).poisson(50, (4, 48, 73)).astype("uint16")
     frames[1, 6, 5], frames[2, 6, 5:7] = 65535, 5000
