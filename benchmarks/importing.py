@@ -1,6 +1,6 @@
 """Import speed and memory for Eiger2 16M frames, against just reading the same file with h5py.
 
-    python benchmarks/importing.py [--frames 20]
+    python benchmarks/importing.py [--frames 20] [--bin N]
 
 One worker imports a scan of that many frames, and a fresh one a scan ten times as long. Times are CPU
 seconds of the driver and the worker together, from reading the job to the published store.
@@ -44,7 +44,7 @@ def write_scans(folder, counts):
                 data.id.write_direct_chunk((index, 0, 0), chunk)
 
 
-def job(folder, count, output):
+def job(folder, count, output, bins):
     return {
         "output": str(folder / output),
         "beam": {"energy_kev": 10},
@@ -56,6 +56,7 @@ def job(folder, count, output):
             "center_px": [5160, 2000],
             "up": "-row",
             "right": "+column",
+            "bin": bins,
         },
         "series": [
             {
@@ -87,7 +88,9 @@ def peak_bytes():
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--frames", type=int, default=20)
-    short = parser.parse_args().frames
+    parser.add_argument("--bin", type=int, help="in place of the bins that the job would choose")
+    arguments = parser.parse_args()
+    short, bins = arguments.frames, arguments.bin or "auto"
     logging.getLogger("cssi_dask").setLevel(logging.ERROR)  # The short scans are too sparse to reconstruct.
     with tempfile.TemporaryDirectory(prefix="cssi-import-") as scratch:
         write_scans(folder := Path(scratch), (2, short, 10 * short))
@@ -98,9 +101,9 @@ def main():
                 def ask_worker(function, *arguments, client=client):
                     return client.submit(function, *arguments, pure=False).result()
 
-                cssi_dask.run(job(folder, 2, f"warm-{count}"), until="import", client=client)
+                cssi_dask.run(job(folder, 2, f"warm-{count}", bins), until="import", client=client)
                 driver, worker = time.process_time(), ask_worker(time.process_time)
-                cssi_dask.run(job(folder, count, f"out-{count}"), until="import", client=client)
+                cssi_dask.run(job(folder, count, f"out-{count}", bins), until="import", client=client)
                 driver, worker = time.process_time() - driver, ask_worker(time.process_time) - worker
                 peak = ask_worker(peak_bytes)
                 reading = ask_worker(just_read, folder / f"scan_{count}.h5")

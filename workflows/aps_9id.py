@@ -9,10 +9,12 @@ that any worker held. Frames that are already in FOLDER are kept.
 
 import argparse
 import contextlib
+import functools
 import math
 import subprocess
 import sys
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
@@ -30,10 +32,8 @@ from cssi_dask.simulation.shapes import Box, Cylinder, Group
 from cssi_dask.storage.reduced import ReducedStore
 from cssi_dask.storage.store import Store
 
-CSSI = [sys.executable, "-c", "from cssi_dask.cli.main import main; main()"]
-SHAPE, PIXEL_M, DISTANCE_M, ENERGY_KEV, ANGLE_DEG = (4362, 4148), 75e-6, 18.0, 10.0, 0.19
-BEAM_PX = 4480.0, 1990.0  # the direct beam passes under the detector
-PHOTONS_PER_PIXEL = 20
+CSSI = [sys.executable, "-m", "cssi_dask"]
+PIXEL_M, ENERGY_KEV, ANGLE_DEG, FLAG = 75e-6, 10.0, 0.19, 2**32 - 1
 SPECIMEN = Group(
     [
         Box((-65, 55), (-60, -25), (0, 18)),
@@ -50,54 +50,74 @@ ANSWERS = {
 }
 
 
-def exposures(angles_deg):
-    """Expected counts, from pixel directions worked out here: on every 8th pixel, and splines between."""
-    wavelength_nm, alpha = HC_KEV_NM / ENERGY_KEV, math.radians(ANGLE_DEG)
-    incidence = Incidence(wavelength_nm, Substrate.from_material("Si", wavelength_nm), ANGLE_DEG)
-    nodes = [np.linspace(0, size - 1, size // step) for size, step in zip(SHAPE, (8, 16), strict=True)]
-    down, across = (
-        CubicSpline(at, np.eye(len(at)))(np.arange(size)).round(7).astype(np.float32)
-        for at, size in zip(nodes, SHAPE, strict=True)
-    )
-    height, x = (BEAM_PX[0] - nodes[0][:, None]) * PIXEL_M, (nodes[1] - BEAM_PX[1]) * PIXEL_M
-    y = DISTANCE_M * math.cos(alpha) + height * math.sin(alpha)
-    z = height * math.cos(alpha) - DISTANCE_M * math.sin(alpha)
-    length = np.sqrt(x * x + y * y + z * z)
-    q = x / length, y / length - math.cos(alpha), z / length + math.sin(alpha)
-    qx, qy, qz = (each / wavelength_nm for each in q)
+@dataclass(frozen=True)
+class Station:
+    """An upright Eiger2, and the files that the beamline writes for it. The direct beam passes under it."""
 
-    def on_nodes(phi_deg):
-        return incidence.intensity(SPECIMEN.transform, *turn(qx, qy, phi_deg), qz) * (z > 0)
+    shape: tuple[int, int] = 4362, 4148
+    distance_m: float = 18.0
+    beam_px: tuple[float, float] = 4480.0, 1990.0
 
-    flux = PHOTONS_PER_PIXEL / on_nodes(0).mean()
-    for phi_deg in angles_deg:
-        yield np.maximum(down @ (flux * on_nodes(phi_deg)).astype(np.float32) @ across.T, 0)
+    def exposures(self, specimen, angles_deg, photons_per_pixel):
+        """Expected counts, from pixel directions worked out here: on a lattice, and splines between."""
+        wavelength_nm, alpha = HC_KEV_NM / ENERGY_KEV, math.radians(ANGLE_DEG)
+        incidence = Incidence(wavelength_nm, Substrate.from_material("Si", wavelength_nm), ANGLE_DEG)
+        counts = min(self.shape[0], 545), self.shape[1] // 16
+        nodes = [np.linspace(0, size - 1, count) for size, count in zip(self.shape, counts, strict=True)]
+        down, across = (
+            CubicSpline(at, np.eye(len(at)))(np.arange(size)).round(7).astype(np.float32)
+            for at, size in zip(nodes, self.shape, strict=True)
+        )
+        height, x = (self.beam_px[0] - nodes[0][:, None]) * PIXEL_M, (nodes[1] - self.beam_px[1]) * PIXEL_M
+        y = self.distance_m * math.cos(alpha) + height * math.sin(alpha)
+        z = height * math.cos(alpha) - self.distance_m * math.sin(alpha)
+        length = np.sqrt(x * x + y * y + z * z)
+        q = x / length, y / length - math.cos(alpha), z / length + math.sin(alpha)
+        qx, qy, qz = (each / wavelength_nm for each in q)
+
+        def on_nodes(phi_deg):
+            return incidence.intensity(specimen.transform, *turn(qx, qy, phi_deg), qz) * (z > 0)
+
+        flux = photons_per_pixel / on_nodes(0).mean()
+        for phi_deg in angles_deg:
+            yield np.maximum(down @ (flux * on_nodes(phi_deg)).astype(np.float32) @ across.T, 0)
+
+    @functools.cached_property
+    def dead(self):
+        """The gaps between modules, and one pixel in ten thousand."""
+        row, column = np.ogrid[: self.shape[0], : self.shape[1]]
+        scattered = np.random.default_rng(0).random(self.shape, np.float32) < 1e-4
+        return scattered | (row % 550 >= 512) | (column % 1040 >= 1028)
+
+    def write_frame(self, folder, number, expected, **attributes):
+        frame = np.random.default_rng(number + 1).poisson(expected).astype(np.uint32)
+        frame[self.dead] = FLAG
+        with h5py.File(draft := folder / ".draft", "w") as file:
+            file.create_dataset("entry/data/data", data=frame, chunks=self.shape, **hdf5plugin.Bitshuffle())
+            for name, value in attributes.items():
+                file[f"entry/instrument/NDAttributes/{name}"] = [value]
+        draft.replace(folder / f"scan_{number:04}.h5")
+
+    def write_metadata(self, folder):
+        travel_px = 40  # the detector has moved since the beams were found on it
+        detector = {"current_stage_z": self.distance_m, "x_pixel_size": PIXEL_M, "rotation_z": 0.0}
+        detector |= {"current_stage_x": 0.01, "current_stage_y": travel_px * PIXEL_M}
+        rise_px = self.distance_m * math.tan(math.radians(2 * ANGLE_DEG)) / PIXEL_M
+        for beam, row in (("direct", self.beam_px[0]), ("specular", self.beam_px[0] - rise_px)):
+            detector |= {f"{beam}_beam_image_y": row - travel_px, f"{beam}_beam_image_x": self.beam_px[1]}
+            detector |= {f"{beam}_beam_stage_y": 0.0, f"{beam}_beam_stage_x": 0.01}
+        with h5py.File(folder / "scan_metadata.hdf", "w") as file:
+            file["entry/instrument/incident_beam/incident_energy"] = ENERGY_KEV
+            file["entry/sample/rotation_x"] = ANGLE_DEG
+            file.create_group("entry/instrument/detector_1").update(detector)
 
 
 def write_scan(folder, count):
-    angles_deg = np.linspace(0, 206, count)
-    dead = np.random.default_rng(0).random(SHAPE, np.float32) < 1e-4
-    dead |= (np.arange(SHAPE[0]) % 550 >= 512)[:, None] | (np.arange(SHAPE[1]) % 1040 >= 1028)
+    station, angles_deg = Station(), np.linspace(0, 206, count)
     todo = [n for n in range(count) if not (folder / f"scan_{n:04}.h5").exists()]
-    for number, expected in zip(todo, exposures(angles_deg[todo]), strict=True):
-        frame = np.random.default_rng(number + 1).poisson(expected).astype(np.uint32)
-        frame[dead] = 2**32 - 1
-        with h5py.File(draft := folder / ".draft", "w") as file:
-            file.create_dataset("entry/data/data", data=frame, chunks=SHAPE, **hdf5plugin.Bitshuffle())
-            file["entry/instrument/NDAttributes/sample_phi"] = angles_deg[number : number + 1]
-        draft.rename(folder / f"scan_{number:04}.h5")
-
-    travel_px = 400  # the detector has moved since the beams were found on it
-    detector = {"current_stage_z": DISTANCE_M, "x_pixel_size": PIXEL_M, "rotation_z": 0.0}
-    detector |= {"current_stage_x": 0.01, "current_stage_y": travel_px * PIXEL_M}
-    specular_px = DISTANCE_M * math.tan(math.radians(2 * ANGLE_DEG)) / PIXEL_M
-    for beam, row in (("direct", BEAM_PX[0]), ("specular", BEAM_PX[0] - specular_px)):
-        detector |= {f"{beam}_beam_image_y": row - travel_px, f"{beam}_beam_image_x": BEAM_PX[1]}
-        detector |= {f"{beam}_beam_stage_y": 0.0, f"{beam}_beam_stage_x": 0.01}
-    with h5py.File(folder / "scan_metadata.hdf", "w") as file:
-        file["entry/instrument/incident_beam/incident_energy"] = ENERGY_KEV
-        file["entry/sample/rotation_x"] = ANGLE_DEG
-        file.create_group("entry/instrument/detector_1").update(detector)
+    for number, expected in zip(todo, station.exposures(SPECIMEN, angles_deg[todo], 20), strict=True):
+        station.write_frame(folder, number, expected, sample_phi=angles_deg[number])
+    station.write_metadata(folder)
 
 
 def run_watching_memory(command):

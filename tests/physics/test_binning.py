@@ -21,26 +21,30 @@ DETECTOR = Detector.facing(
 WHOLE = (slice(None), slice(None))
 
 
-def binned_and_exact(specimen, region):
-    fine, exact = (
-        BEAM.intensity(specimen.transform, *each.q(BEAM)) for each in (DETECTOR, region.of(DETECTOR))
-    )
-    return region.sum(fine[region.window]) / region.bin_size, exact
+def pattern(specimen, detector=DETECTOR):
+    return BEAM.intensity(specimen.transform, *detector.q(BEAM))
 
 
 def test_the_default_bins_change_a_pattern_by_under_one_percent():
     specimen = Group([Box((-90, 70), (-40, -10), (0, 20)), Box((-90, -50), (-10, 40), (0, 50))])
-    bins = widest_bins(DETECTOR, BEAM, 200, 50)
-    binned, exact = binned_and_exact(specimen, Region.covering(DETECTOR.shape, WHOLE, bins))
-    assert bins == (11, 9)
-    assert np.linalg.norm(binned - exact) / np.linalg.norm(exact) < 0.01
+    fine, errors = pattern(specimen), []
+    assert widest_bins(DETECTOR, BEAM, 200, 50) == (11, 9)
+    for bins in ((11, 9), (22, 18), (44, 36)):
+        region = Region.covering(DETECTOR.shape, WHOLE, bins)
+        binned, exact = (
+            region.sum(fine[region.window]) / region.bin_size,
+            pattern(specimen, region.of(DETECTOR)),
+        )
+        errors.append(np.linalg.norm(binned - exact) / np.linalg.norm(exact))
+    assert errors == pytest.approx([0.0064, 0.021, 0.144], rel=0.02)
 
 
 @pytest.mark.parametrize("width", [9, 30])
 def test_the_stated_loss_is_that_of_the_finest_fringe(width):
     posts = Group([Box((x - 0.1, x + 0.1), (-0.1, 0.1), (0, 10)) for x in (-100, 100)])
-    region = Region.covering(DETECTOR.shape, WHOLE, (1, width))
-    binned, exact = (image[400] for image in binned_and_exact(posts, region))
+    region = Region.covering(DETECTOR.shape, (slice(400, 401), slice(None)), (1, width))
+    binned = region.sum(pattern(posts, DETECTOR.cropped(*region.window))) / width
+    exact = pattern(posts, region.of(DETECTOR))
     stated = binning_loss(region.of(DETECTOR), BEAM, 200, 10, region.bins)
     assert 1 - np.std(binned) / np.std(exact) == pytest.approx(stated, rel=0.05)
 
