@@ -52,6 +52,19 @@ def measured_job(frames, **tables):
     return tiny_job(**{"simulation": None, "series": series} | tables)
 
 
+def least_job(**tables):
+    """A job that takes about a second and finds nothing of worth, for tests of what is kept and redone."""
+    least = {
+        "specimen": {"diameter_nm": 80, "height_nm": 24},
+        "detector": {"pixel_size_um": 900, "shape": [24, 31], "center_px": [-0.5, 15]},
+        "series": [_TINY["series"][0] | {"rotation_deg": {"start": 0, "step": 10, "count": 24}}],
+        "reconstruction": {"recipe": "paper", "cycles": 1, "grid_refinement": 1},
+    }
+    for name, table in tables.items():
+        least[name] = least.get(name, {}) | table if isinstance(table, dict) else table
+    return tiny_job(**least)
+
+
 def write_job(path, job):
     path.write_text(tomli_w.dumps(job), encoding="utf-8")
     return path
