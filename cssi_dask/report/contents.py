@@ -57,6 +57,7 @@ def _page(output: Output) -> Page:
             "Versions": summary.get("versions", {}),
         },
         job=job.read_text(encoding="utf-8", errors="replace") if job.exists() else "job.toml is missing.",
+        has_resolution=bool(summary["resolution"]),
     )
 
 

@@ -55,8 +55,8 @@ def height_map(density: xr.DataArray, level: float = 0.5) -> xr.DataArray:
 @styled
 def slices_figure(density: xr.DataArray) -> Figure:
     """Three slices and the height map."""
-    figure, relative = Figure(10, 7), _relative(density)
-    grid = figure.subplots(2, 2, height_ratios=[2, 1])
+    figure, relative = Figure(10, 5.8), _relative(density)
+    grid = figure.subplots(2, 2, height_ratios=[2.6, 1])
     for axes, (name, index) in zip(
         (grid[0, 0], *grid[1]), telling_slices(relative.values).items(), strict=True
     ):

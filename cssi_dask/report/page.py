@@ -53,6 +53,7 @@ class Page:
     tally: str
     tables: Mapping[str, Mapping[str, str]]
     job: str
+    has_resolution: bool = False
 
 
 def render(page: Page) -> str:

@@ -81,7 +81,7 @@ def test_a_real_report_loads_with_every_picture(visit, finished):
     widths = tab.evaluate("[...document.images].map(image => image.naturalWidth)")
     assert len(widths) == 9  # Seven figures and two seeds.
     assert tab.get_attribute("#verdict", "class") == "trusted"
-    assert "left out" not in tab.inner_text("body")
+    assert not any(words in tab.inner_text("body") for words in ("left out", "no estimate"))
     assert min(widths) > 0
     for name in ("surface", "z", "height"):
         assert coloured(pixels(tab, name)).mean() > 0.03

@@ -1,6 +1,7 @@
 """A finished job: opened in Python, exported, and reported again."""
 
 import html
+import io
 import json
 import shutil
 
@@ -9,11 +10,12 @@ import mrcfile
 import numpy as np
 import pytest
 import xarray as xr
+from PIL import Image
 
 import cssi_dask
 from cssi_dask.errors import DamagedStoreError, InputError
 from cssi_dask.report import contents, density_figures, drawing, fit_figures, gallery
-from cssi_dask.report.page import render
+from cssi_dask.report.page import Picture, SeedCard, render
 from cssi_dask.report.viewer import viewer_data
 from tests.jobs import BOXES
 from tests.report.test_browser import made_up, towers
@@ -185,4 +187,18 @@ def test_a_large_density_is_averaged_down_to_keep_the_page_small():
         [2, 2, 1],
         [-149.5, -149.5, 0],
     )
-    assert len(render(made_up(density=density))) < 3.5e6
+
+
+def test_the_page_is_under_10_mb_at_the_papers_size_even_if_nothing_compresses(finished):
+    """A real report, and on top of it noise: the paper's grid refined, two series' frames, a full gallery."""
+    random, across = np.random.default_rng(0), np.arange(181.0)
+    density = xr.DataArray(random.random((46, 181, 181)), {"z": across[:46], "y": across, "x": across})
+
+    def noise(*shape):
+        Image.fromarray(random.integers(256, size=shape, dtype=np.uint8)).save(png := io.BytesIO(), "png")
+        return png.getvalue()
+
+    frames = [Picture("fit", "", "", noise(450, 1020, 3))] * 2
+    seeds = [SeedCard(0, "same", "agrees", {}, "", noise(181, 181))] * gallery.MAX_SEEDS_SHOWN
+    page = render(made_up(density=density, pictures=frames, seeds=seeds))
+    assert len(page) + (finished / "report.html").stat().st_size < 10e6

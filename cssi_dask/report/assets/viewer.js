@@ -80,7 +80,7 @@
   // Draw valueAt(i, j), NaN for nothing, with axis `across` to the right and axis `up` upwards.
   function drawMap(canvas, across, up, valueAt, scale) {
     const left = 52, above = 22, width = Math.max(40, canvas.clientWidth - left - 58);
-    const natural = width * length(up) / length(across), height = Math.min(Math.max(natural, 70), 1.2 * width);
+    const natural = width * length(up) / length(across), height = Math.min(natural < 50 ? 80 : natural, 1.2 * width);
     const context = prepare(canvas, height + above + 38), image = new ImageData(size[across], size[up]);
     for (let j = 0; j < size[up]; j++) for (let i = 0; i < size[across]; i++) {
       const value = valueAt(i, j), pixel = 4 * ((size[up] - 1 - j) * size[across] + i);
