@@ -30,7 +30,7 @@ def unflagged_gaps(frames: Array, valid: Mask) -> tuple[list[int], list[int]]:
         lit = (frames != 0).sum(axes, where=valid) >= np.minimum(_COUNTS_BESIDE_GAP, 0.9 * seen)
         lines = np.flatnonzero(seen)
         zeros = (constant & (low == 0))[lines]
-        for (run,) in ndimage.find_objects(ndimage.label(zeros)[0]):
+        for (run,) in ndimage.find_objects(ndimage.label(zeros)[0]) if zeros.any() else ():
             if run.start > 0 and run.stop < len(lines) and lit[lines[[run.start - 1, run.stop]]].all():
                 gaps[lines[run]] = True
         found.append(np.flatnonzero(gaps).tolist())
@@ -55,7 +55,7 @@ def converted_flags(frames: Array, valid: Mask) -> Mask:
     After a subtraction -1 and -2 are ordinary values, so they count only among bright neighbours.
     """
     first = frames[0]
-    stuck = ((first < 0) | (first >= min(_FLAG_VALUES))) & valid[0] & (len(frames) > 1)
+    stuck = ((first < 0) | (first > 2**15)) & valid[0] & (len(frames) > 1)
     stuck[stuck] = (frames[:, stuck] == first[stuck]).all(axis=0) & np.isin(
         first[stuck], (-1, -2, *_FLAG_VALUES)
     )

@@ -10,9 +10,10 @@ from cssi_dask.errors import InputError
 from cssi_dask.formats.stack import cut_short, reading
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_ZIP = b"PK\x03\x04"
 _SIGNATURES = {
     "hdf5": (_HDF5,),
-    "numpy": (b"\x93NUMPY", b"PK\x03\x04"),
+    "numpy": (b"\x93NUMPY", _ZIP),
     "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "cbf": (b"###CBF",),
     "png": (b"\x89PNG",),
@@ -47,6 +48,8 @@ def format_of(path: Path) -> str | None:
             raise InputError(f"{path} is not an ordinary file.")
         with open_bytes(path) as file:
             head = file.read(4096 + len(_HDF5))
+        if head.startswith((_HDF5, _ZIP)) and is_compressed(path):
+            raise InputError(f"{path} cannot be read in parts while it is packed. Unpack it first (gunzip).")
     for format, signatures in _SIGNATURES.items():
         if head.startswith(signatures):
             return format

@@ -161,10 +161,11 @@ def open_frames(spec: str, *, channel: int | None = None, allow_missing: bool = 
     by_file = [_inspect_or_absent(file, inside, channel, alone=len(files) == 1) for file in files]
     check_frame_count(sum(run.count or 0 for runs in by_file for run in runs), spec)
     runs = join_files(by_file)
-    stacks = [run for run in runs if isinstance(run, Stack)]
+    stacks = [run for run in runs if isinstance(run, Stack) and run.count]
     if not stacks:
         reasons = dict.fromkeys(run.reason for run in runs if isinstance(run, Absent))
-        raise IncompleteFileError(f"{spec} has no frame that can be read. {' '.join(list(reasons)[:3])}")
+        why = " ".join(list(reasons)[:3]) or "Its array is empty."
+        raise IncompleteFileError(f"{spec} has no frame that can be read. {why}")
     shape = Counter(stack.shape for stack in stacks).most_common(1)[0][0]
     if odd := next((stack for stack in stacks if stack.shape != shape), None):
         raise InputError(

@@ -100,7 +100,8 @@ def _open(path: Path, inside: str) -> Iterator[IO[bytes]]:
             yield file
         return
     if inside.lstrip("/") not in (members := _members(path)):
-        raise InputError(f"{path} has no array named {inside!r}. It has: {listed(members)}.")
+        problem = f"has no array named {inside!r}" if inside else 'needs an array\'s name after "::"'
+        raise InputError(f"{path} {problem}. It has: {listed(members)}.")
     with zipfile.ZipFile(path) as archive, archive.open(inside.lstrip("/") + ".npy") as file:
         yield file
 

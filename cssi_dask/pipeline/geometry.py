@@ -126,7 +126,7 @@ def check_grid_size(job: Job, q_par_max: float, qz_max: float) -> None:
     layers = (2 * qz_max * bounds.height_nm + 1) * refinement
     if not width * width * layers <= MAX_GRID_VOXELS:
         raise InputError(
-            f"The grid would have {width:.0f} x {width:.0f} x {layers:.0f} voxels, over the limit of "
+            f"The grid would have {width:.4g} x {width:.4g} x {layers:.4g} voxels, over the limit of "
             f"{MAX_GRID_VOXELS:,}. Check specimen.diameter_nm, specimen.height_nm and the detector's "
             "distance and pixel size, and their units; or ask for less with specimen.resolution_nm."
         )

@@ -50,7 +50,7 @@ def plan_pixels(job: Job, number: int, incidence: Incidence, sample: FrameSource
     region, warnings = _region(job, settings, full, incidence, measured=sample is not None)
     reader = BinningReader(region, b"", settings.saturation_counts, settings.negative_values == "data")
     bad = _under_horizon(full.cropped(*region.window))
-    _apply_masks(bad, settings, shape, region)
+    _apply_masks(bad, settings, shape, region, warnings)
     corrections = Corrections()
     if sample:
         reader, always_flagged = _survey(sample, reader, bad, settings, warnings)
@@ -136,16 +136,20 @@ def _under_horizon(detector: Detector) -> Mask:
     return np.concatenate([~block.above_horizon() for block in blocks])
 
 
-def _apply_masks(bad: Mask, settings: DetectorTable, shape: tuple[int, int], region: Region) -> None:
+def _apply_masks(
+    bad: Mask, settings: DetectorTable, shape: tuple[int, int], region: Region, warnings: list[str]
+) -> None:
     if settings.mask:
         mask = read_mask(settings.mask.file, settings.mask.bad)
         _require_shape(f"the mask {settings.mask.file}", mask.shape, shape)
+        lit = bad.size - np.count_nonzero(bad)
         bad |= mask[region.window]
-        if bad.all():
-            raise InputError(
-                f"the mask {settings.mask.file} hides every pixel above the horizon. "
-                f'Is detector.mask.bad = "{settings.mask.bad}" the wrong way round?'
-            )
+        left = bad.size - np.count_nonzero(bad)
+        doubt = f'above the horizon. Is detector.mask.bad = "{settings.mask.bad}" the wrong way round?'
+        if not left:
+            raise InputError(f"the mask {settings.mask.file} hides every pixel {doubt}")
+        if left < lit / 2:
+            warnings.append(f"The mask {settings.mask.file} hides {1 - left / lit:.0%} of the pixels {doubt}")
     if settings.mask_rectangles:
         hidden = np.zeros(shape, bool)
         for index, rectangle in enumerate(settings.mask_rectangles):

@@ -225,6 +225,18 @@ def test_frames_of_another_shape_are_named(tmp_path):
         open_frames(spec)
 
 
+@pytest.mark.parametrize("name", ["npy", "npz", "exchange"])
+def test_an_array_of_no_frames(tmp_path, name):
+    with pytest.raises(IncompleteFileError, match="no frame that can be read"):
+        open_frames(WRITERS[name](tmp_path, counts(0)))
+
+
+@pytest.mark.parametrize("writer", [writers.area_detector, writers.npz])
+def test_a_gzipped_container_is_not_called_damaged(tmp_path, writer):
+    with pytest.raises(InputError, match="Unpack it"):
+        open_frames(writers.gzipped(writer)(tmp_path, counts()))
+
+
 def test_a_pipe_is_refused_and_not_waited_on(tmp_path):
     os.mkfifo(tmp_path / "a.h5")
     with pytest.raises(InputError, match="not an ordinary file"):

@@ -1,5 +1,7 @@
 """Jobs on the files that beamlines write give what a clean array gives."""
 
+import contextlib
+
 import h5py
 import numpy as np
 import pytest
@@ -145,6 +147,27 @@ def test_dead_pixels_stay_masked_after_a_conversion_or_a_subtraction(
     frames[:, 12, 36], frames[:, 40, 5] = -2, 65535
     series = prepare(load_job(job_for(writers.npy(tmp_path, frames)))).series[0]
     assert np.argwhere(np.isnan(series.read(2)) | ~series.header.usable).tolist() == [[12, 36], [40, 5]]
+
+
+def test_a_mask_that_is_the_wrong_way_round(tiny_frames, tmp_path):
+    np.save(tmp_path / "mask.npy", np.arange(73) % 10 == np.zeros((48, 1)))
+    spec = writers.npy(tmp_path, tiny_frames[:3])
+    for bad, doubted in (("nonzero", False), ("zero", True)):
+        job = job_for(spec, detector={"mask": {"file": f"{tmp_path}/mask.npy", "bad": bad}})
+        assert any("hides 89%" in each for each in prepare(load_job(job)).series[0].warnings) == doubted
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("dtype", ["?", "u1", "i2", "u4", "f2", "f8"])
+def test_degenerate_frames_give_a_result_or_our_own_error(tmp_path, dtype):
+    fillers = [0, np.nan, -1] if "f" in dtype else [0, np.array(-1).astype(dtype)]
+    for filler in fillers:
+        for where in (np.s_[:], np.s_[:2], np.s_[..., 1:]):
+            frames = writers.counts(3, (48, 73), dtype)
+            frames[where] = filler
+            spec = writers.npy(tmp_path, frames)
+            with contextlib.suppress(InputError):
+                assert prepare(load_job(job_for(spec, detector={"dark": spec}))).series[0].read(2).ndim == 2
 
 
 def test_crop_bin_masks_and_saturation(imported, tmp_path):
