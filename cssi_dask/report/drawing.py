@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure as MatplotlibFigure
 from matplotlib.image import AxesImage
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, LogLocator
 from matplotlib.transforms import Bbox
 
@@ -33,7 +34,7 @@ _STYLE: dict[Any, Any] = {
     "axes.titlesize": 10,
     "axes.titley": 1.0,  # Placing a title automatically lays its axes out once more.
     "axes.edgecolor": GREY,
-    "axes.prop_cycle": matplotlib.cycler(color=[BLUE, ORANGE, GREEN, "#8e4ec6", "#0d9488", "#b42318"]),
+    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, "#8e4ec6", "#0d9488", "#b42318"]),
     "grid.color": "#e4e8ed",
     "legend.edgecolor": "#d9dfe6",
     "legend.framealpha": 0.9,

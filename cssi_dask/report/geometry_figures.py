@@ -21,7 +21,8 @@ from cssi_dask.report.drawing import PAGE_WIDTH_IN, TWO_PI, Figure, q_label, sty
 def geometry_figure(scans: Sequence[Scan], diameter_nm: float, height_nm: float) -> Figure:
     """The reflection coefficients, the interference function, the candlestick and the q coverage."""
     figure = Figure(PAGE_WIDTH_IN, 3.8 + 3.2 * len(scans))
-    top, *rows = figure.subfigures(1 + len(scans), height_ratios=[3.8, *[3.2] * len(scans)])
+    grid = figure.add_gridspec(1 + len(scans), 1, height_ratios=[3.8, *[3.2] * len(scans)])
+    top, *rows = (figure.add_subfigure(grid[row]) for row in range(grid.nrows))
     reflection, wave, candlestick = top.subplots(1, 3)
     incidences = [scan.incidence for scan in scans]
     _draw_reflection(reflection, incidences)
