@@ -6,7 +6,7 @@
 # No port is published. The scheduler runs code for whoever holds the keys, which stay out of the data volume.
 
 x-common: &common
-  image: cssi-dask
+  build: {context: ., dockerfile: deploy/Dockerfile}
   user: cssi
   init: true
   restart: unless-stopped
@@ -22,7 +22,6 @@ x-probe: &probe
 services:
   scheduler:
     <<: *common
-    build: {context: ., dockerfile: deploy/Dockerfile}
     volumes: ["keys:/keys"]
     command: [cssi, scheduler, --keys, /keys, --host, scheduler, --port, "8786", --health-port, "8787"]
     healthcheck:
@@ -31,7 +30,6 @@ services:
 
   worker:
     <<: *common
-    build: {context: ., dockerfile: deploy/Dockerfile}
     command: [cssi, worker, "tls://scheduler:8786", --keys, /keys, --memory-gb, "${CSSI_WORKER_GB:-4}", --health-port, "8788"]
     depends_on:
       scheduler: {condition: service_healthy}
@@ -41,7 +39,6 @@ services:
 
   service:
     <<: *common
-    build: {context: ., dockerfile: deploy/Dockerfile}
     command: [cssi, serve, /data/queue, --root, /data, --profile, /etc/cssi/compose.toml]
     stop_grace_period: 30s
     depends_on:

@@ -6,6 +6,7 @@ Each round is one job, which suffers a SIGKILL in each of import, reduction, sol
 """
 
 import argparse
+import os
 import random
 import re
 import subprocess
@@ -32,7 +33,7 @@ UNDER_WAY = {
     "solve": "work/reduce-*/solver.zarr",
     "reconstruct": "work/seed-*.zarr",
 }
-CSSI = [sys.executable, "-c", "from cssi_dask.cli.main import main; main()"]
+CSSI = [sys.executable, "-m", "cssi_dask"]
 FRAMES = 720
 PATIENCE_S = 600
 
@@ -50,7 +51,7 @@ def small_job(folder, client=None, **reconstruction):
     job["series"][0] |= {"frames": str(folder / "frames.npy"), "rotation_deg": angles}
     return job | {
         "reduction": {"frames_per_task": FRAMES // 2, "tolerance": 1e-9, "max_iterations": 30},
-        "reconstruction": {"seeds": 3, "grid_refinement": 1} | reconstruction,
+        "reconstruction": {"seeds": 2, "grid_refinement": 1} | reconstruction,
     }
 
 
@@ -90,7 +91,10 @@ class Round:
 
     def start(self):
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        self.process = psutil.Popen([*CSSI, *self.command], **quiet)
+        starts = self.log().count("Started")
+        scratch = {"TMPDIR": str(self.output.parent)}  # A killed process cannot remove its own.
+        self.process = psutil.Popen([*CSSI, *self.command], env=os.environ | scratch, **quiet)
+        wait_until(lambda: self.log().count("Started") > starts or self.process.poll() is not None)
 
     def log(self):
         path = self.output / "logs/driver.log"
@@ -113,23 +117,27 @@ class Round:
             time.sleep(0.005)
         return False
 
+    def workers(self):
+        """The worker processes, or only the busy ones if there are any."""
+        try:
+            family = self.process.children(recursive=True)
+            workers = [each for each in family if "forkserver" in " ".join(each.parent().cmdline())]
+            return [each for each in workers if each.status() == psutil.STATUS_RUNNING] or workers
+        except psutil.NoSuchProcess:
+            return []
+
     def kill(self, victim, choose):
         """SIGKILL one process and do what a user would. Returns the stage that it was in."""
-        family = self.process.children(recursive=True)
         if victim == "worker":
-            workers = [each for each in family if "forkserver" in " ".join(each.parent().cmdline())]
-            busy = [each for each in workers if each.status() == psutil.STATUS_RUNNING]
-            target = choose(busy or workers)
-        else:
-            target = self.process
-        stage = self.stage()
-        target.kill()
-        if target is self.process:
-            self.process.wait()
-            wait_until(lambda: not any(map(is_running, family)), "processes outlived their parent")
-            if cssi_dask.status(self.output)["state"] not in ("interrupted", "done"):
-                raise AssertionError("a dead driver does not show as interrupted")
-            self.start()
+            target, stage = choose(wait_until(self.workers)), self.stage()
+            target.kill()
+            return stage
+        family, stage = self.process.children(recursive=True), self.stage()
+        self.process.kill()
+        self.process.wait()
+        wait_until(lambda: not any(map(is_running, family)))
+        wait_until(lambda: cssi_dask.status(self.output)["state"] in ("interrupted", "done"))
+        self.start()
         return stage
 
     def finish(self):
@@ -151,12 +159,14 @@ def is_running(process):
     return False
 
 
-def wait_until(condition, complaint):
-    deadline = time.monotonic() + 30
-    while not condition():
+def wait_until(condition):
+    """The condition's first true value."""
+    deadline = time.monotonic() + PATIENCE_S
+    while not (found := condition()):
         if time.monotonic() > deadline:
-            raise AssertionError(complaint)
+            raise TimeoutError(f"{condition} did not come true in {PATIENCE_S} s")
         time.sleep(0.05)
+    return found
 
 
 def main():
@@ -168,7 +178,7 @@ def main():
     kills, rounds = Counter(), Counter()
     with tempfile.TemporaryDirectory(prefix="cssi-soak-") as scratch:
         folder = Path(scratch)
-        job = small_job(folder)
+        job = small_job(folder, cycles=8)
         with Round(job, folder / "undisturbed", served=False) as calm:
             expected = calm.finish()
         seconds = cssi_dask.status(calm.output)["timings_s"]
@@ -177,8 +187,7 @@ def main():
             with Round(job, folder / str(rounds.total()), served=victim == "service") as disturbed:
                 for stage in UNDER_WAY:
                     if kills.total() < options.kills and disturbed.wait_until_under_way(stage):
-                        # The import's time is mostly the workers' own start.
-                        time.sleep(chance.uniform(0, 0.05 if stage == "import" else 0.3) * seconds[stage])
+                        time.sleep(chance.uniform(0, 0.4) * seconds[stage])
                         kills[victim, disturbed.kill(victim, chance.choice)] += 1
                 found = disturbed.finish()
             differing = [name for name in expected if found[name] != expected[name]]

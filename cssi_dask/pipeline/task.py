@@ -1,9 +1,10 @@
 """What happens on a worker around each task: its share of the memory, its progress and when it must stop."""
 
+import json
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Concatenate, TypeVar
@@ -16,6 +17,7 @@ from cssi_dask import __version__
 from cssi_dask.errors import JobCancelledError
 from cssi_dask.job.cluster import DEFAULT_CHECKPOINT_S
 from cssi_dask.pipeline.worker_faults import WORKER_BASE_BYTES, require_memory, require_version
+from cssi_dask.storage.output import write_text
 
 _Result = TypeVar("_Result")
 TaskFunction = Callable[Concatenate["Task", ...], _Result]
@@ -53,6 +55,7 @@ class Task:
     def progress(self, fraction: float) -> None:
         """Say how far the task is. This is also where tasks stop, so call it after any checkpoint."""
         if self._handed_over:
+            self._leave_note(fraction=float(fraction))
             raise Reschedule  # Another worker continues from the checkpoint.
         if time.monotonic() - self._reported > _REPORT_EVERY_S:
             self._reported = time.monotonic()
@@ -61,11 +64,31 @@ class Task:
 
     def checkpoint_due(self) -> bool:
         """Whether to save the state of a long task now: at intervals, and when its worker is retiring."""
-        self._handed_over = get_worker().status in (Status.closing, Status.closed)
+        self._handed_over = _worker_is_leaving()
         due = self._handed_over or time.monotonic() - self._saved > self.terms.checkpoint_every_s
         if due:
             self._saved = time.monotonic()
         return due
+
+    def _note(self) -> Path | None:
+        """Where a retiring worker, already cut off from the scheduler, tells the next how far it got."""
+        beside = self.terms.keep_going
+        return beside and beside.with_name(f"{get_worker().get_current_task()}.json")
+
+    def _leave_note(self, **entries: float | None) -> None:
+        if note := self._note():
+            with suppress(OSError):
+                write_text(note, json.dumps(entries))
+
+    def _read_note(self) -> dict[str, Any]:
+        if note := self._note():
+            with suppress(OSError, ValueError):
+                return dict(json.loads(note.read_bytes()))
+        return {}
+
+
+def _worker_is_leaving() -> bool:
+    return get_worker().status in (Status.closing, Status.closed)
 
 
 class _Share:
@@ -101,13 +124,21 @@ def execute(function: TaskFunction[_Result], task: Task, arguments: tuple[Any, .
     """Run one task. Workers may join at any time, so each is checked here as well as at the start."""
     worker, terms = get_worker(), task.terms
     limit_bytes = worker.memory_manager.memory_limit
-    require_version(worker.address, __version__, terms.version)
+    require_version(f"The worker at {worker.address}", __version__, terms.version)
     require_memory(worker.address, limit_bytes, terms.memory_bytes)
     deadline = time.monotonic() + _FILE_SYSTEM_LAG_S
     while terms.keep_going and not terms.keep_going.parent.exists() and time.monotonic() < deadline:
         time.sleep(0.5)
     with _share.hold(terms.memory_bytes, limit_bytes):
         terms.check_not_cancelled()
+        note = task._read_note()
+        if "result" in note:
+            return note["result"]
         worker.log_event(task.topic, (task.number, None))
+        if "fraction" in note:
+            worker.log_event(task.topic, (task.number, note["fraction"]))
         task._saved = time.monotonic()
-        return function(task, *arguments)
+        result = function(task, *arguments)
+        if _worker_is_leaving() and (result is None or isinstance(result, float)):
+            task._leave_note(result=result)  # Or a task that outlasts its workers would be repeated for ever.
+        return result

@@ -151,6 +151,11 @@ class _Stage:
             self.terms.check_not_cancelled()
             assert self.terms.keep_going is not None
             raise cannot_see("A worker", self.terms.keep_going) from None
+        except MemoryError:
+            raise CssiError(
+                f"A {self.name} task ran out of memory. Raise cluster.worker_memory_gb or lower "
+                "cluster.workers, and run the job again."
+            ) from None
         self.futures.pop(number).release()
         self.advance(number, 1.0)
         return result

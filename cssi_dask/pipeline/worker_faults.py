@@ -18,12 +18,10 @@ def gigabytes(count: float) -> str:
     return f"{count / 1e9:,.1f} GB"
 
 
-def require_version(worker: str, found: str | None, wanted: str) -> None:
+def require_version(who: str, found: str | None, wanted: str) -> None:
     if found != wanted:
         has = f"runs cssi-dask {found}" if found else "cannot import cssi-dask"
-        raise InputError(
-            f"The worker at {worker} {has}, and the driver runs {wanted}. Install {wanted} there."
-        )
+        raise InputError(f"{who} {has}, and the driver runs {wanted}. Install {wanted} there.")
 
 
 def require_memory(worker: str, limit_bytes: int | None, task_bytes: int) -> None:
@@ -43,9 +41,15 @@ def cannot_see(worker: str, path: Path) -> InputError:
 
 def check_workers(client: Client, task_bytes: int, paths: list[Path]) -> None:
     """Refuse a cluster whose present workers cannot do the job. What they run needs only Python itself."""
-    for worker, found in client.run(pkgutil.resolve_name, "cssi_dask:__version__", on_error="return").items():
+    version = "cssi_dask:__version__"
+    try:  # The scheduler unpacks each task, so it needs the package too.
+        found = client.run_on_scheduler(pkgutil.resolve_name, version)
+    except ImportError:
+        found = None
+    require_version(f"The scheduler at {client.scheduler.address}", found, __version__)
+    for worker, found in client.run(pkgutil.resolve_name, version, on_error="return").items():
         if not isinstance(found, OSError):  # It has just left.
-            require_version(worker, found if isinstance(found, str) else None, __version__)
+            require_version(f"The worker at {worker}", found if isinstance(found, str) else None, __version__)
     for worker, about in client.scheduler_info(n_workers=-1)["workers"].items():
         require_memory(worker, about["memory_limit"], task_bytes)
     for path in paths:

@@ -20,7 +20,7 @@ from cssi_dask.service import slurm
 from cssi_dask.service.batch_jobs import record_folder, release_batch_jobs, require_batch_system
 from cssi_dask.service.batch_scripts import JobQueueCluster, worker_job_class
 from cssi_dask.service.keys import write_keys
-from cssi_dask.service.scheduler import scheduler_config, scheduler_options
+from cssi_dask.service.scheduler import allow_many_sockets, scheduler_config, scheduler_options
 from cssi_dask.service.sizing import worker_memory_bytes
 
 logger = logging.getLogger(__name__)
@@ -50,6 +50,7 @@ def batch_cluster(settings: ClusterTable, task_memory_bytes: int, folder: Path |
         stack.callback(release_batch_jobs, folder)
 
         security = write_keys(record) if settings.tls else None
+        allow_many_sockets()
         with scheduler_config(settings):
             cluster = _Cluster(
                 job_cls=worker_job_class(settings, memory_bytes, folder, name),

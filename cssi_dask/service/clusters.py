@@ -1,6 +1,8 @@
 """From a `[cluster]` table to a connected Dask client."""
 
+import importlib.util
 import logging
+import socket
 import ssl
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -11,6 +13,7 @@ from distributed import Client, Security
 from cssi_dask.errors import InputError
 from cssi_dask.job.cluster import ClusterTable
 from cssi_dask.service.local import local_cluster
+from cssi_dask.service.scheduler import LOOPBACK
 
 logger = logging.getLogger(__name__)
 
@@ -42,9 +45,22 @@ def connect(
 
         cluster = batch_cluster(settings, task_memory_bytes, folder)
     with _quiet_dask(), cluster as client:
-        if settings.dashboard:
+        if settings.kind != "scheduler":
+            _announce_exposure(settings, client)
+        elif settings.dashboard:
             logger.info(f"Dashboard: {client.dashboard_link}")
         yield client
+
+
+def _announce_exposure(settings: ClusterTable, client: Client) -> None:
+    if not settings.tls:
+        logger.warning(f"cluster.tls is off: whoever reaches {client.scheduler.address} can run code as you.")
+    if settings.dashboard:
+        # Dask's own link names the address that workers use, where no page is served.
+        port = client.cluster.scheduler.http_server.port
+        logger.info(f"Dashboard: http://{LOOPBACK}:{port}/status on {socket.gethostname()}")
+        if importlib.util.find_spec("bokeh") is None:
+            logger.warning("The dashboard's plots need Bokeh: pip install 'dask[diagnostics]'.")
 
 
 @contextmanager

@@ -24,6 +24,7 @@ import psutil
 from cssi_dask.errors import CssiError, InputError, JobCancelledError
 from cssi_dask.service import slurm
 from cssi_dask.service.queue import Queue
+from cssi_dask.storage.output import OutputFolder
 
 HEARTBEAT_S = 5
 STALE_S = 45
@@ -194,11 +195,6 @@ def take_lease(output: Path, state: str, holder: Holder) -> Lease:
         if not _publish(root / str(number), state, holder) or max(_claim_numbers(output)) != number:
             continue
         lease = Lease(root / str(number) / state, state, holder)
-        if current is not None and holder.ticket and state == "running":
-            if not ours:
-                raise JobCancelledError("A later run or submission has replaced this one.")
-            if current.state == "cancelled":
-                raise JobCancelledError("The job was cancelled before it started.")
         if current is not None and current.live and not current.become("interrupted"):
             lease.end("cancelled")  # The submission was cancelled at this very moment.
         for older in set(_claim_numbers(output)) - {number}:
@@ -227,9 +223,10 @@ def _refusal(output: Path, lease: Lease) -> str:
     holder = lease.holder
     if lease.state == "queued":
         return f"A job for {output} is already queued. Wait for it, or stop it with `cssi cancel`."
+    cure = "Wait for it, or stop it with `cssi cancel`" if OutputFolder(output).is_ours() else "Stop it first"
     return (
         f"{output} is in use by process {holder.pid} on {holder.host}, last heard from "
-        f"{lease.heartbeat_age_s:.0f} s ago. Wait for it, or stop it with `cssi cancel`. "
+        f"{lease.heartbeat_age_s:.0f} s ago. {cure}. "
         f"If it has died, the folder is free after {STALE_S} s of silence."
     )
 
@@ -244,23 +241,37 @@ def outcome_of(error: BaseException) -> tuple[str, str | None]:
 
 
 @contextmanager
+def heartbeat(lease: Lease, *states: str) -> Iterator[None]:
+    """Show that the claim's holder is alive, for as long as the claim is in one of these states."""
+    finished = threading.Event()
+
+    def beat() -> None:
+        for state in states:
+            with suppress(OSError):
+                os.utime(lease.file.with_name(state))
+
+    def keep_beating() -> None:
+        while not finished.wait(HEARTBEAT_S):
+            beat()
+
+    beat()
+    threading.Thread(target=keep_beating, name="heartbeat", daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()
+
+
+@contextmanager
 def driving(output: Path, ticket: str | None = None) -> Iterator[Lease]:
     """Hold `output` while the block runs, and record how it ended.
 
     `lease.file` exists for as long as the work should go on. Drivers and tasks look for it, and stop.
     """
     lease = take_lease(output, "running", Holder(ticket=ticket, pid=os.getpid()))
-    finished = threading.Event()
-
-    def beat() -> None:
-        while not finished.wait(HEARTBEAT_S):
-            for name in ("running", "cancelling"):
-                with suppress(OSError):
-                    os.utime(lease.file.with_name(name))
-
-    threading.Thread(target=beat, name="heartbeat", daemon=True).start()
     try:
-        yield lease
+        with heartbeat(lease, "running", "cancelling"):
+            yield lease
     except BaseException as error:
         if isinstance(error, JobCancelledError) and not lease.file.parent.exists():
             raise CssiError(
@@ -268,7 +279,4 @@ def driving(output: Path, ticket: str | None = None) -> Iterator[Lease]:
             ) from None
         lease.end(*outcome_of(error))
         raise
-    else:
-        lease.end("done")
-    finally:
-        finished.set()
+    lease.end("done")

@@ -6,6 +6,7 @@ moves it to `running/`, and from there to `done/`, `failed/` or `cancelled/`.
 
 import json
 import os
+import re
 import secrets
 import stat
 import time
@@ -16,11 +17,14 @@ from pathlib import Path
 from typing import Any
 
 from cssi_dask.errors import InputError
+from cssi_dask.storage.output import OutputFolder
 
 QUEUE_STATES = ("queued", "running", "done", "failed", "cancelled")
 MAX_PRIORITY = 100
 MAX_TICKET_BYTES = 32 * 2**20
 _SERVICE_FILE = ".service"
+#: Any other file is not ours to move, as when the wrong folder was named as a queue.
+_TICKET_NAME = re.compile(r"[0-9]{8}-[0-9]{6}-[0-9a-f]{8}\.json")
 
 
 def _new_ticket_id() -> str:
@@ -85,9 +89,12 @@ class Queue:
 
     @classmethod
     def existing(cls, path: str | os.PathLike[str]) -> "Queue":
-        if not Path(path).is_dir():
+        folder = Path(path).expanduser()
+        if not folder.is_dir():
             raise InputError(f"There is no queue at {path}. Check the name, or start one with `cssi serve`.")
-        return cls(Path(path).resolve())
+        if OutputFolder(folder).is_ours():
+            raise InputError(f"{path} is the output folder of a job. Name the folder of a queue.")
+        return cls(folder.resolve())
 
     def place(self, state: str) -> Path:
         return self.folder if state == "queued" else self.folder / state
@@ -100,9 +107,10 @@ class Queue:
         return [path for _, path in sorted(self._arrivals(state))]
 
     def _arrivals(self, state: str) -> Iterator[tuple[int, Path]]:
-        for path in self.place(state).glob("[!.]*.json"):
-            with suppress(FileNotFoundError):
-                yield path.lstat().st_mtime_ns, path
+        for path in self.place(state).glob("*.json"):
+            if _TICKET_NAME.fullmatch(path.name):
+                with suppress(FileNotFoundError):
+                    yield path.lstat().st_mtime_ns, path
 
     def state_of(self, ticket_id: str) -> str | None:
         # In the order of travel, so that a ticket on the move is not missed.

@@ -1,5 +1,6 @@
 """What every scheduler that we start has in common."""
 
+from contextlib import suppress
 from typing import Any
 
 import dask
@@ -8,6 +9,7 @@ from distributed import Security
 from cssi_dask.job.cluster import ClusterTable
 
 LOOPBACK = "127.0.0.1"
+_OPEN_FILES = 2**16
 
 
 def scheduler_options(settings: ClusterTable, security: Security | None) -> dict[str, Any]:
@@ -19,6 +21,17 @@ def scheduler_options(settings: ClusterTable, security: Security | None) -> dict
         "dashboard": settings.dashboard,
         "dashboard_address": f"{LOOPBACK}:0",
     }
+
+
+def allow_many_sockets() -> None:
+    """Each worker holds a few, so the usual limit of 1,024 open files would stop at some 300 workers."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
+        if 0 <= soft < wanted:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def scheduler_config(settings: ClusterTable) -> dask.config.set:

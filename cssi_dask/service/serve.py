@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import subprocess
 import tempfile
 import time
@@ -42,22 +43,27 @@ def serve(
     Jobs may read and write under `roots`, by default the folder that holds the queue, and also read under
     `read_roots`.
     """
-    folder, cluster = Path(queue).resolve(), cluster or ClusterTable()
+    folder, cluster = Path(queue).expanduser().resolve(), cluster or ClusterTable()
     writable = tuple(_root(root) for root in roots or [folder.parent])
     readable = tuple(_root(root) for root in read_roots)
     if not roots and folder.parent == folder.parent.parent:
         raise InputError("Say where jobs may read and write, with --root.")
+    if jobs < 1:
+        raise InputError(f"A service runs at least one job at a time, not {jobs}.")
     if cluster.kind in BATCH_KINDS and cluster.worker_memory_gb is None:
         raise InputError("Set worker_memory_gb in the profile: the service cannot know what jobs will come.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the queue {folder}: {error.strerror}.") from None
+    served = Queue.existing(folder)
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"You may not write to {folder}. Run the service as the folder's owner.")
 
     with ExitStack() as stack:
         stack.enter_context(unwinding_on_sigterm())
         lease = stack.enter_context(driving(folder))
-        Queue(folder).open(writable, readable)
+        served.open(writable, readable)
         client = stack.enter_context(connect(cluster, task_memory_bytes=0, folder=folder / "logs"))
         private = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cssi-service-")))
         orders = {
@@ -65,7 +71,7 @@ def serve(
             "write": list(map(str, writable)),
             "read": list(map(str, readable)),
         }
-        service = _Service(Queue(folder), client, json.dumps(orders).encode() + b"\n", jobs)
+        service = _Service(served, client, json.dumps(orders).encode() + b"\n", jobs)
         stack.callback(service.stop)
         logger.info(f"Serving {folder}. Jobs may read and write under {', '.join(map(str, writable))}.")
         while lease.file.exists() and (service.step() or not until_empty):
@@ -73,9 +79,10 @@ def serve(
 
 
 def _root(path: str | Path) -> Path:
-    if not Path(path).is_dir():
+    root = Path(path).expanduser().resolve()
+    if not root.is_dir():
         raise InputError(f"The root {path} is not a folder. Create it, or name another.")
-    return Path(path).resolve()
+    return root
 
 
 def _guest_settings(cluster: ClusterTable, client: Client, folder: Path) -> ClusterTable:

@@ -11,15 +11,19 @@ from cssi_dask.job.cluster import ClusterTable
 from cssi_dask.service import worker
 from cssi_dask.service.keys import CERTIFICATE, read_keys, write_keys
 from cssi_dask.service.processes import unwinding_on_sigterm
-from cssi_dask.service.scheduler import LOOPBACK, scheduler_config, scheduler_options
+from cssi_dask.service.scheduler import LOOPBACK, allow_many_sockets, scheduler_config, scheduler_options
 
 logger = logging.getLogger(__name__)
 
 
 def run_scheduler(keys: Path, host: str, port: int, health_port: int = 0) -> None:
     """Run a TLS scheduler until stopped. Its keys are made in the folder `keys` if none are there."""
-    security = read_keys(keys) if (keys / CERTIFICATE).exists() else write_keys(keys)
+    try:
+        security = read_keys(keys) if (keys / CERTIFICATE).exists() else write_keys(keys)
+    except OSError as error:
+        raise InputError(f"Cannot keep keys in {keys}: {error.strerror}. Name another folder.") from None
     settings = ClusterTable()
+    allow_many_sockets()
     place = {"host": host, "port": port, "dashboard_address": f"{LOOPBACK}:{health_port}"}
 
     async def run() -> None:

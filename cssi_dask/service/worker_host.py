@@ -12,7 +12,7 @@ from cssi_dask.service.processes import exit_with_parent
 
 
 def _prepare_start_method() -> str:
-    """Import the pipeline once, beside our own imports. Each worker, new or restarted, is then a mere fork."""
+    """Import the pipeline once, beside our own imports. Each worker, new or restarted, is then a fork."""
     if "forkserver" not in multiprocessing.get_all_start_methods():
         return "spawn"
     from multiprocessing import forkserver

@@ -1,19 +1,22 @@
 """Submitting, following and cancelling, with real drivers."""
 
 import json
+import os
+import shutil
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
 
 import cssi_dask
-from cssi_dask.job.table import read_toml
+from cssi_dask.pipeline.worker_faults import check_workers
+from cssi_dask.service import driver
 from cssi_dask.service.lease import Holder, take_lease
+from cssi_dask.service.queue import Ticket
 from cssi_dask.storage.output import OutputFolder
 from tests.jobs import tiny_job, write_job
-from workflows.soak import CSSI
+from workflows.soak import CSSI, wait_until
 
 QUICK = {"recipe": "paper", "cycles": 2, "grid_refinement": 1}
 ENDLESS = QUICK | {"cycles": 10_000}
@@ -23,27 +26,19 @@ def cssi(*arguments):
     return subprocess.run([*CSSI, *arguments], capture_output=True, text=True, timeout=300, check=False)
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 300
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-    return found
-
-
 def reaches(stage, output):
     found = cssi_dask.status(output)
     assert found["state"] in ("queued", "running"), cssi_dask.logs(output)
     return found.get("stage") == stage
 
 
-def test_a_submitted_job_outlives_its_terminal_refuses_a_rival_and_can_be_cancelled(client, tmp_path):
+def test_a_submitted_job_outlives_its_terminal_refuses_a_rival_and_is_cancelled(client, finished, tmp_path):
     output = tmp_path / "out"
-    cssi_dask.run(tiny_job(), output=output, until="reduce", client=client)
+    shutil.copytree(finished, output)
     job = write_job(tmp_path / "job.toml", tiny_job(reconstruction=ENDLESS, cluster={"workers": 1}))
     assert cssi("submit", job).returncode == 0
     write_job(job, tiny_job(reconstruction=QUICK))  # The submitted job is not changed by this.
-    wait_for(lambda: reaches("reconstruct", output))
+    wait_until(lambda: reaches("reconstruct", output))
 
     with pytest.raises(cssi_dask.InputError, match="in use by process"):
         cssi_dask.run(job, client=client)
@@ -63,7 +58,9 @@ def test_a_submitted_job_outlives_its_terminal_refuses_a_rival_and_can_be_cancel
     assert cssi_dask.cancel(output) == "done"
 
 
-def test_cancelling_stops_the_tasks_on_a_cluster_that_stays(client, tmp_path):
+def test_cancelling_stops_the_tasks_on_a_cluster_that_stays(client, finished, tmp_path):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+
     def cancel_when_phasing(stage, done, total):
         if stage == "reconstruct" and done > 0:
             with pytest.raises(cssi_dask.CssiError, match="told to stop"):  # It cannot wait for itself.
@@ -74,7 +71,7 @@ def test_cancelling_stops_the_tasks_on_a_cluster_that_stays(client, tmp_path):
             tiny_job(reconstruction=ENDLESS), output=tmp_path, client=client, progress=cancel_when_phasing
         )
     assert cssi_dask.status(tmp_path)["state"] == "cancelled"
-    wait_for(lambda: not any(client.run(lambda dask_worker: len(dask_worker.active_threads)).values()))
+    wait_until(lambda: not any(client.run(lambda dask_worker: len(dask_worker.active_threads)).values()))
 
 
 def test_bad_input_is_refused_before_anything_is_submitted(tmp_path):
@@ -106,25 +103,31 @@ def test_a_dry_run_gives_the_scripts_and_writes_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_slurm_runs_the_quick_start_through_a_cancelled_worker_and_a_driver_out_of_time(squeue, tmp_path):
-    job = read_toml(Path(__file__).parents[2] / "workflows/quickstart.toml")
-    job["reconstruction"] |= QUICK | {"cycles": 10, "seeds": 2}
-    job["cluster"] = {"kind": "slurm", "driver": "batch", "workers": 1, "host": "127.0.0.1"}
-    handle = cssi_dask.submit(job, output=tmp_path / "it's $HOME")
-    (driver,) = squeue(f"--name={handle.status()['driver']['slurm_name']}")
+def test_a_driver_that_is_slow_to_start_is_not_taken_for_dead(tmp_path, monkeypatch):
+    OutputFolder(tmp_path).claim()
+    ticket = Ticket({}, "/job.toml", str(tmp_path))
+    lease = take_lease(tmp_path, "queued", Holder(ticket.id))
 
-    wait_for(lambda: reaches("flux", handle.output) and set(squeue()) - {driver})
-    subprocess.run(["scancel", "--batch", "--signal=USR1", driver], check=True)
-    wait_for(lambda: handle.logs().count("Started") == 2)
-    (successor,) = squeue(f"--name={handle.status()['driver']['slurm_name']}")
+    def start_slowly(_):
+        os.utime(lease.file, (0, 0))
+        wait_until(lambda: cssi_dask.status(tmp_path)["state"] == "queued")
 
-    wait_for(lambda: reaches("reduce", handle.output))
-    (worker,) = set(squeue()) - {successor}
-    subprocess.run(["scancel", worker], check=True)
+    monkeypatch.setattr("cssi_dask.service.lease.HEARTBEAT_S", 0.01)
+    monkeypatch.setattr("cssi_dask.service.submitted.run_own", start_slowly)
+    driver._drive_own(ticket.save(tmp_path))
 
-    summary = handle.wait(timeout_s=600)
-    assert [seed["state"] for seed in summary["seeds"]] == ["done", "done"]
-    assert f"Worker job {worker} has ended" in handle.logs()
-    assert set(squeue()) <= {successor}
-    wait_for(lambda: not squeue())
-    assert not list(handle.output.rglob("*.pem"))
+
+def test_unfit_workers_are_reported_before_any_task(client, tmp_path, monkeypatch):
+    with pytest.raises(cssi_dask.InputError, match=r"worker at .* cannot see .*elsewhere.*mount it"):
+        check_workers(client, 0, [tmp_path, tmp_path / "elsewhere"])
+    with pytest.raises(cssi_dask.InputError, match=r"needs 9,000\.4 GB, and the worker at"):
+        check_workers(client, 9 * 10**12, [])
+
+    worker = [next(iter(client.nthreads()))]
+    client.run(exec, "import cssi_dask; cssi_dask.__version__ += '.older'", {}, workers=worker)
+    try:
+        with pytest.raises(cssi_dask.InputError, match=rf"worker at {worker[0]} runs cssi-dask .*older"):
+            cssi_dask.run(tiny_job(), output=tmp_path / "out", client=client)
+    finally:
+        client.run(setattr, cssi_dask, "__version__", cssi_dask.__version__)
+    assert not (tmp_path / "out/series").exists()

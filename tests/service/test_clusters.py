@@ -1,5 +1,6 @@
 import asyncio
 import os
+import re
 import ssl
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from distributed.comm import connect as open_connection
 
 from cssi_dask.errors import InputError
 from cssi_dask.job.cluster import ClusterTable
-from cssi_dask.service import clusters
+from cssi_dask.service import batch, clusters
 from cssi_dask.service.clusters import connect
 from cssi_dask.service.keys import write_keys
 
@@ -82,6 +83,17 @@ def test_a_running_scheduler_is_joined_with_its_certificates_and_left_running(cl
     monkeypatch.setattr(clusters, "_CONNECT_TIMEOUT_S", 0.5)
     with pytest.raises(InputError, match="Cannot join"), joining(client, tmp_path, Security.temporary()):
         pass
+
+
+def test_a_batch_clusters_dashboard_is_on_loopback_at_the_printed_address(tmp_path, monkeypatch):
+    monkeypatch.setattr(batch, "require_batch_system", lambda kind: None)  # No task, so no job is submitted.
+    monkeypatch.setattr(clusters.logger, "info", (printed := []).append)
+    settings = ClusterTable(kind="pbs", host="127.0.0.2", dashboard=True)
+    with connect(settings, task_memory_bytes=0, folder=tmp_path) as own:
+        assert own.scheduler.address.startswith("tls://127.0.0.2:")
+        (address,) = re.findall(r"Dashboard: (http://127\.0\.0\.1:\d+)/status", "".join(printed))
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        assert opener.open(f"{address}/health").status == 200
 
 
 def test_a_script_needs_no_main_guard_and_leaves_nothing_behind(tmp_path):

@@ -6,7 +6,9 @@ import re
 import shutil
 import socket
 import subprocess
-from contextlib import ExitStack
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,11 +17,14 @@ import pytest
 import yaml
 
 import cssi_dask
-from cssi_dask.service.driver import _run_served
-from cssi_dask.service.queue import Queue, Ticket
+from cssi_dask.service import serve as service
+from cssi_dask.service.lease import driving
+from cssi_dask.service.queue import Queue, Ticket, read_ticket
+from cssi_dask.service.submitted import run_served
+from cssi_dask.storage.output import OutputFolder
 from tests.jobs import measured_job, tiny_job
-from tests.service.test_background import QUICK, reaches, wait_for
-from workflows.soak import CSSI
+from tests.service.test_background import QUICK
+from workflows.soak import CSSI, wait_until
 
 TOP = Path(__file__).parents[2]
 COMPOSE = yaml.safe_load((TOP / "docker-compose.yml").read_text())
@@ -60,7 +65,6 @@ class Deployment:
         return subprocess.run(probe, capture_output=True, check=False).returncode == 0
 
     def start(self, name, *options):
-        assert not self.healthy(name)
         command = self.command(COMPOSE["services"][name]["command"])
         options += ("--jobs", "1") * (name == "service")
         process = self.stack.enter_context(subprocess.Popen([*command, *options], cwd=self.data))
@@ -75,14 +79,14 @@ def deployment(tmp_path):
 
 
 def test_the_compose_file_exposes_nothing_and_is_valid():
-    for service in COMPOSE["services"].values():
-        assert service["user"] != "root" and "ports" not in service
+    for each in COMPOSE["services"].values():
+        assert each["user"] != "root" and "ports" not in each
     if shutil.which("docker-compose") is None:
         pytest.skip("docker-compose is not installed")
     subprocess.run(["docker-compose", "config", "-q"], cwd=TOP, check=True)
 
 
-def test_the_service_survives_its_own_death_and_bad_jobs(deployment, tiny_frames, tmp_path):
+def test_the_service_survives_its_own_death_and_bad_jobs(client, deployment, tiny_frames, tmp_path):
     data, queue = deployment.data, deployment.queue
     deployment.start("scheduler")
     queue.mkdir()
@@ -94,33 +98,35 @@ def test_the_service_survives_its_own_death_and_bad_jobs(deployment, tiny_frames
         job = measured_job(data / frames, reconstruction=settings)
         return cssi_dask.submit(job, output=data / name, queue=queue, **options)
 
-    first, withdrawn, escaping = submit("first"), submit("withdrawn"), submit("escaping", "swapped.npy")
+    escaping = submit("escaping", "swapped.npy")
     urgent = submit("urgent", priority=5)
     (data / "swapped.npy").unlink()
     (data / "swapped.npy").symlink_to(tmp_path / "private.npy")
-    (queue / "scribble.json").write_text("{")
-    assert withdrawn.cancel() == "cancelled"
+    (queue / "20200101-000000-0badf00d.json").write_text("{")
     waiting = [row["output"] for row in cssi_dask.list_queue(queue) if row["state"] == "queued"]
-    assert waiting == [*(str(job.output) for job in (urgent, first, escaping)), None]
+    assert waiting == [*(str(job.output) for job in (urgent, escaping)), None]
 
-    wait_for(lambda: deployment.healthy("scheduler"))
-    deployment.start("worker")
-    service = deployment.start("service")
-    wait_for(lambda: reaches("import", urgent.output))
-    assert first.status()["state"] == "queued"
+    wait_until(lambda: deployment.healthy("scheduler"))
+    doomed = deployment.start("service")
+    wait_until(lambda: "import" in urgent.logs())  # There it waits, as no worker has come yet.
+    assert escaping.status()["state"] == "queued"
     assert deployment.healthy("service")
-    service.kill()
-    service.wait()
-    wait_for(lambda: urgent.status()["state"] == "interrupted")
+    doomed.kill()
+    doomed.wait()
+    wait_until(lambda: urgent.status()["state"] == "interrupted")
+    assert not deployment.healthy("service") and not deployment.healthy("worker")
+    deployment.start("worker")
     assert deployment.start("service", "--until-empty").wait(600) == 0
     assert deployment.healthy("worker")
 
-    assert urgent.wait()["seeds"] == first.wait()["seeds"]
-    assert [job.logs().count("Started") for job in (urgent, first, withdrawn, escaping)] == [2, 1, 0, 0]
+    calm = measured_job(data / "frames.npy", reconstruction=settings)
+    calm = cssi_dask.run(calm, output=tmp_path / "calm", client=client, until="reconstruct")
+    assert urgent.wait()["seeds"] == calm["seeds"]
+    assert [job.logs().count("Started") for job in (urgent, escaping)] == [2, 0]
     with pytest.raises(cssi_dask.CssiError, match=r"private\.npy, which is outside the roots"):
         escaping.wait()
     states = sorted(row["state"] for row in cssi_dask.list_queue(queue))
-    assert states == ["cancelled", "done", "done", "failed", "failed"]
+    assert states == ["done", "failed", "failed"]
     with pytest.raises(cssi_dask.InputError, match="outside the roots"):
         submit("../elsewhere")
     assert not (tmp_path / "elsewhere").exists()
@@ -143,15 +149,61 @@ def test_the_service_itself_refuses_tickets_written_by_hand(tmp_path):
         (replace(ticket, live=True), "live"),
     ]:
         with pytest.raises(cssi_dask.InputError, match=message):
-            _run_served(changed, root / "queue", orders)
+            run_served(changed, root / "queue", orders)
     assert list(tmp_path.rglob("*")) == [root]
 
 
 def test_a_ticket_must_be_an_ordinary_and_well_formed_file(tmp_path):
     good = Ticket({}, "/job.toml", "/out").save(tmp_path)
-    os.mkfifo(tmp_path / "pipe.json")
-    (tmp_path / "link.json").symlink_to(good)
-    for name, change in {"rank": {"priority": 10**9}, "type": {"output": 3}, "extra": {"shell": ""}}.items():
-        (tmp_path / f"{name}.json").write_text(json.dumps(json.loads(good.read_text()) | change))
+    names = (tmp_path / f"20200101-000000-{number:08}.json" for number in range(5))
+    os.mkfifo(next(names))
+    next(names).symlink_to(good)
+    for change in ({"priority": 10**9}, {"output": 3}, {"shell": ""}):
+        next(names).write_text(json.dumps(json.loads(good.read_text()) | change))
     assert len(Queue(tmp_path).tickets("queued")) == 6
     assert [row["id"] for row in cssi_dask.list_queue(tmp_path) if row["output"]] == [good.stem]
+
+
+def test_a_job_cancelled_in_the_queue_never_starts(tmp_path):
+    (queue := tmp_path / "queue").mkdir()
+    handle = cssi_dask.submit(tiny_job(), output=tmp_path / "out", queue=queue)
+    assert handle.cancel() == "cancelled"
+    assert [row["state"] for row in cssi_dask.list_queue(queue)] == ["cancelled"]
+    orders = {"write": [str(tmp_path)], "read": [], "cluster": {}}
+    with pytest.raises(cssi_dask.JobCancelledError):
+        run_served(read_ticket(*Queue(queue).tickets("queued")), queue, orders)
+    assert "Started" not in handle.logs()
+
+
+def test_twenty_jobs_at_once_each_start_once_beside_a_broken_one(client, tmp_path, monkeypatch):
+    """A shell stands in for the drivers. workflows/busy_queue.py does the same with real ones."""
+    (queue := tmp_path / "queue").mkdir()
+    (queue / "notes.json").write_text("{}")
+    driver = 'read orders; echo "$1" >> "$0"; if grep -q /broken "$1"; then echo no frames >&2; exit 2; fi'
+    monkeypatch.setattr(service, "module_command", lambda _: ["sh", "-c", driver, tmp_path / "started"])
+    monkeypatch.setattr(service, "connect", lambda *_, **__: nullcontext(client))
+    monkeypatch.setattr(service, "_POLL_S", 0.01)
+
+    def submit(name):
+        return cssi_dask.submit(tiny_job(), output=tmp_path / str(name), queue=queue)
+
+    with ThreadPoolExecutor(21) as pool:
+        list(pool.map(submit, [*range(10), "broken", *range(10, 20)]))
+    cssi_dask.serve(queue, until_empty=True)
+
+    rows = cssi_dask.list_queue(queue)
+    started = [Path(line).stem for line in (tmp_path / "started").read_text().splitlines()]
+    assert sorted(started) == sorted(row["id"] for row in rows)
+    assert Counter((row["state"], row["error"]) for row in rows) == {
+        ("done", None): 20,
+        ("failed", "no frames"): 1,
+    }
+    assert (queue / "notes.json").exists()
+
+
+def test_a_second_service_and_an_output_folder_are_refused(tmp_path):
+    with driving(tmp_path), pytest.raises(cssi_dask.InputError, match=r"in use by process.*Stop it first"):
+        cssi_dask.serve(tmp_path)
+    OutputFolder(tmp_path / "out").claim()
+    with pytest.raises(cssi_dask.InputError, match="is the output folder of a job"):
+        cssi_dask.serve(tmp_path / "out")
