@@ -82,7 +82,7 @@ def follow(client, processes, counts, folder, count, rate_hz):
         run = thread.submit(cssi_dask.run, job, output=output, until="reduce", client=client, live=True)
         writer.start()
         while writer.is_alive() and not run.done():
-            if written.value:
+            if 0 < written.value < count:
                 lag_s = (written.value - reduced_so_far(output)) / rate_hz
                 memory = sum(process.memory_info().rss for process in processes)
                 samples.append((written.value, time.monotonic(), lag_s, memory))

@@ -37,7 +37,9 @@ def main():
         except BaseException:
             running.cancel()
             raise
-    print(f"Report: {(running.output / 'report.html').as_uri()}")
+    if not (report := running.output / "report.html").exists():
+        sys.exit("No report was written. The warning above says why.")
+    print(f"Report: {report.as_uri()}")
 
 
 if __name__ == "__main__":

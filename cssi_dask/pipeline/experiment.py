@@ -41,7 +41,7 @@ def prepare(job: Job) -> Experiment:
     """Reads headers, masks, calibrations and the first few frames, and writes nothing."""
     sources = []
     for number, table in enumerate(job.series):
-        with _naming(number):
+        with naming_series(number):
             sources.append(open_source(table))
     job, contradictions = with_metadata(job, sources)
     job.incidence(0)  # A fault of the substrate belongs to no series.
@@ -53,14 +53,14 @@ def prepare(job: Job) -> Experiment:
             bool(first.monitor),
             first.monitor_reads,
         )
-        with _naming(number):
+        with naming_series(number):
             series = open_series(job, number, source, opened[0].unit_flux if same_units else None)
         opened.append(replace(series, warnings=(*contradictions[number], *series.warnings)))
-    return Experiment(job, tuple(opened), _grid(job, opened))
+    return Experiment(job, tuple(opened), covering_grid(job, opened))
 
 
 @contextmanager
-def _naming(number: int) -> Iterator[None]:
+def naming_series(number: int) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -84,7 +84,7 @@ def _check_specimen_files(job: Job) -> None:
         read_start(start)
 
 
-def _grid(job: Job, opened: list[Series]) -> Grid:
+def covering_grid(job: Job, opened: list[Series]) -> Grid:
     q_par_max = qz_max = 0.0
     for header in (series.header for series in opened):
         qx, qy, qz = (q[header.usable] for q in header.detector.q(header.incidence))

@@ -11,6 +11,7 @@ from typing import Any
 
 import jinja2
 
+from cssi_dask.errors import DamagedStoreError
 from cssi_dask.formats.export_target import replacing
 from cssi_dask.pipeline.live.lines import series_lines
 from cssi_dask.pipeline.live.paths import LivePaths
@@ -32,12 +33,8 @@ def draw_preview(store: Path) -> None:
     with xr.open_zarr(store, consolidated=False, chunks=None) as data:
         if "density" in data:
             figure = density_figures.slices_figure(data["density"].load())
-            figure.suptitle(
-                f"One quick seed, with {attributes['frames']} frames of series {attributes['series']}"
-            )
         else:
             figure = fit_figures.volume_figure(data, read_geometry(attributes)[0].qz_specular)
-            figure.suptitle(f"The reduced volume from {attributes['frames']} frames")
     with replacing(store.with_suffix(".png")) as draft:
         draft.write_bytes(drawing.png(figure))
 
@@ -84,11 +81,12 @@ def _plot(trace: Sequence[tuple[float, float]]) -> dict[str, Any] | None:
     return {"points": points, "low": f"{low:.4g}°", "high": f"{high:.4g}°", "top": f"{top:.2g}"}
 
 
-def _picture(store: Path) -> str | None:
+def _picture(store: Path) -> dict[str, Any] | None:
     try:
-        return "data:image/png;base64," + base64.b64encode(store.with_suffix(".png").read_bytes()).decode()
-    except OSError:
+        png, frames = store.with_suffix(".png").read_bytes(), Store(store).attributes["frames"]
+    except (OSError, DamagedStoreError):  # There is none yet, or it is being replaced.
         return None
+    return {"address": "data:image/png;base64," + base64.b64encode(png).decode(), "frames": frames}
 
 
 def _asset(name: str) -> str:

@@ -178,27 +178,23 @@ class Arrivals:
         A growing file changes all the time, so of a long one only these are read again: its first frame,
         which tells whether it was rewritten, and those that were blank, the newest or just before a blank.
         """
-        blanks, short = 0, len(file.frames) <= _FRAMES_CHECKED_AGAIN
+        blanks, sizes = 0, Counter(frame.run.path for frame in file.frames)
         read = [(frame, copy) for frame in file.frames if (copy := copies.get(frame.key))]
         for index, (frame, copy) in enumerate(read):
-            stamp = file.stamps[frame.run.path]
+            path = frame.run.path
+            stamp = file.stamps[path]
             near_blank = not copy.counts or (index + 1 < len(read) and not read[index + 1][1].counts)
             if near_blank and (self.final or (blanks := blanks + 1) <= _FRAMES_CHECKED_AGAIN):
                 # Writing through a memory map may leave the file's date alone.
                 due = self._final_at if self.final else now - PATIENCE * self._settle_s
                 if stamp != copy.stamp or self._read_at.get(frame.key, -math.inf) < due:
                     yield frame
-            elif copy.header != header_of(frame) or (
-                stamp != copy.stamp
-                and (
-                    short
-                    or not index
-                    or copy.newest
-                    or stamp[:1] != copy.stamp[:1]
-                    or frame.run.path in self._rewritten
-                )
-            ):
+            elif copy.header != header_of(frame):
                 yield frame
+            elif stamp != copy.stamp:
+                replaced = stamp[:1] != copy.stamp[:1] or path in self._rewritten
+                if replaced or sizes[path] <= _FRAMES_CHECKED_AGAIN or frame.is_first or copy.newest:
+                    yield frame
 
     def record(
         self,
@@ -216,7 +212,7 @@ class Arrivals:
                 continue
             self._failed.pop(frame.key, None)
             self._read_at[frame.key] = now
-            if frame.key in changed and not frame.position and not before[frame.key].newest:
+            if frame.key in changed and frame.is_first and not before[frame.key].newest:
                 self._rewritten.add(frame.run.path)
         self._outdated |= bool(stored or failed)
 
@@ -268,7 +264,7 @@ class Arrivals:
         found += [self.watcher.listing_error] * bool(self.watcher.listing_error)
         if missing := self.missing():
             total = max(self.placing.span, self.expected or 0)
-            found.append(f"No data for {frames_named(missing)} of {total}. The rest is used.")
+            found.append(f"No data for {frames_named(missing)} of {total}: left out.")
         problems = dict(each for file in self.watcher.files.values() for each in file.problems())
         problems |= self.unreadable(now)
         found += [f"Not used: {reason}" for reason in list(problems.values())[:_MOST_NAMED]]
@@ -286,4 +282,4 @@ class Arrivals:
 def header_of(frame: Frame) -> str:
     """What a file may add after the pixels, and which changes how they are read."""
     run = frame.run
-    return f"{run.dtype} {run.cutoff} {run.dummy} {run.pixel_mask is not None}"
+    return f"{run.dtype.str} {run.cutoff} {run.dummy} {run.pixel_mask is not None}"

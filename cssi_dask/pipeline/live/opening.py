@@ -14,7 +14,7 @@ from cssi_dask.job.logged import FROM_METADATA
 from cssi_dask.physics.findings import judge
 from cssi_dask.physics.landmarks import misplaced
 from cssi_dask.pipeline.checking import glimpse
-from cssi_dask.pipeline.experiment import Experiment, _grid, _naming
+from cssi_dask.pipeline.experiment import Experiment, covering_grid, naming_series
 from cssi_dask.pipeline.geometry import detector_from, with_metadata
 from cssi_dask.pipeline.live.readings import listed_values
 from cssi_dask.pipeline.pixels import Pixels, plan_pixels
@@ -42,7 +42,7 @@ def check_before_frames(job: Job) -> Experiment | None:
     series = []
     for number, table in enumerate(job.series):
         settings = job.detector_of(table)
-        with _naming(number):
+        with naming_series(number):
             shape = settings.shape or (
                 settings.mask and read_mask(settings.mask.file, settings.mask.bad).shape
             )
@@ -60,7 +60,9 @@ def check_before_frames(job: Job) -> Experiment | None:
             known = job.model_copy(update={"series": (shaped,)})
             if np.prod(shape) <= 2**22:  # A larger detector is binned, which only its frames can settle.
                 series.append(_series(job, number, plan_pixels(known, 0, incidence, None)))
-    return Experiment(job, tuple(series), _grid(job, series)) if len(series) == len(job.series) else None
+    return (
+        Experiment(job, tuple(series), covering_grid(job, series)) if len(series) == len(job.series) else None
+    )
 
 
 def open_scan(job: Job, samples: Mapping[int, FrameSource], stored: Mapping[int, Series]) -> Opening:
@@ -73,7 +75,7 @@ def open_scan(job: Job, samples: Mapping[int, FrameSource], stored: Mapping[int,
     job, contradictions = with_metadata(job, [samples.get(n, stand_in) for n in range(len(job.series))])
     opened, pixels, found = dict(stored), {}, {}
     for number, sample in samples.items():
-        with _naming(number):
+        with naming_series(number):
             pixels[number] = plan_pixels(job, number, job.incidence(number), sample)
         opened[number] = _series(job, number, pixels[number])
         found[number] = [*contradictions[number], *pixels[number].warnings]
@@ -81,7 +83,7 @@ def open_scan(job: Job, samples: Mapping[int, FrameSource], stored: Mapping[int,
         with suppress(InputError):
             opened[number] = _series(job, number, plan_pixels(job, number, job.incidence(number), stand_in))
     series = [opened[number] for number in sorted(opened)]
-    return Opening(Experiment(job, tuple(series), _grid(job, series)), pixels, found)
+    return Opening(Experiment(job, tuple(series), covering_grid(job, series)), pixels, found)
 
 
 def first_impressions(opening: Opening, number: int, sample: FrameSource) -> list[str]:

@@ -17,7 +17,7 @@ from cssi_dask.job.job import Job
 from cssi_dask.job.live import of_series
 from cssi_dask.job.sample import BeamTable
 from cssi_dask.job.series import SeriesTable
-from cssi_dask.pipeline.experiment import Experiment, _grid
+from cssi_dask.pipeline.experiment import Experiment, covering_grid
 from cssi_dask.pipeline.sources import Series
 from cssi_dask.storage.output import OutputFolder, remove
 from cssi_dask.storage.series import SeriesStore
@@ -86,7 +86,7 @@ def renumbered(job: Job, found: Sequence[tuple[Series, dict[str, Any]]]) -> Expe
     }
     job = job.model_copy(update=tables)
     series = [replace(each, number=number) for number, (each, _) in enumerate(found)]
-    return Experiment(job, tuple(series), _grid(job, series))
+    return Experiment(job, tuple(series), covering_grid(job, series))
 
 
 def _settings(job: Job, number: int) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from cssi_dask.formats.stack import IncompleteFileError
 from cssi_dask.job.job import Job
 from cssi_dask.pipeline.context import Context
 from cssi_dask.pipeline.driver import save_job
-from cssi_dask.pipeline.experiment import Experiment, _naming
+from cssi_dask.pipeline.experiment import Experiment, naming_series
 from cssi_dask.pipeline.live import figures, record
 from cssi_dask.pipeline.live.arrivals import Arrivals
 from cssi_dask.pipeline.live.closing import Closing
@@ -134,14 +135,14 @@ class LiveScan:
             polling = now >= poll_at
             for track in self._tracks:
                 if not track.over:
-                    with _naming(track.number):
+                    with naming_series(track.number):
                         self._look(track, now, polling)
             if polling:
                 poll_at = now + max(interval_s, _REST_PER_POLL * (time.thread_time() - spent))
             self._open(now)
             for track in self._tracks:
                 if not track.over:
-                    with _naming(track.number):
+                    with naming_series(track.number):
                         self._advance(track, now)
             self._report(now)
             rest_s = min(max(poll_at - time.monotonic(), 0), _LONGEST_REST_S)
@@ -206,7 +207,7 @@ class LiveScan:
         except IncompleteFileError as error:  # Metadata, or a dark frame, may be written later.
             if all(track.ended for track in begun):
                 raise
-            self._open_at, self._obstacle = now + RETRY_S, str(error)
+            self._open_at, self._obstacle = now + RETRY_S, re.sub(r"^series\[[0-9]+\]: ", "", str(error))
             return
         self._open_at, self._obstacle = math.inf, ""
         self._hire(opening.experiment)

@@ -41,6 +41,11 @@ class Frame:
     offset: int
     newest: bool
 
+    @property
+    def is_first(self) -> bool:
+        """Of the file that holds its pixels."""
+        return self.run.first + self.offset == 0
+
     def stack(self) -> Stack:
         return self.run.sliced(self.offset, self.offset + 1)
 
