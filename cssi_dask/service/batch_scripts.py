@@ -58,7 +58,7 @@ def worker_job_class(settings: ClusterTable, memory_bytes: int, folder: Path, cl
                 cores=count,
                 processes=count,
                 memory=count * memory_bytes,
-                python=shlex.quote(settings.python or sys.executable),
+                python=f"{shlex.quote(settings.python or sys.executable)} -P",  # See `module_command`.
                 worker_command="cssi_dask.service.worker",
                 worker_extra_args=[shlex.quote(part) for part in _arguments(settings, record)],
                 death_timeout=_DEATH_TIMEOUT_S,

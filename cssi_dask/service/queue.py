@@ -132,10 +132,8 @@ class Queue:
             return False
         return True
 
-    def open(self, write_roots: tuple[Path, ...], read_roots: tuple[Path, ...]) -> None:
-        """Lay out the folder, and publish the roots so that a job outside them is refused on submission."""
-        for state in QUEUE_STATES[1:]:
-            self.place(state).mkdir(exist_ok=True)
+    def publish_roots(self, write_roots: tuple[Path, ...], read_roots: tuple[Path, ...]) -> None:
+        """So that a job outside them is refused on submission already."""
         roots = {"write": list(map(str, write_roots)), "read": list(map(str, read_roots))}
         _write_whole(self.folder / _SERVICE_FILE, json.dumps(roots))
 

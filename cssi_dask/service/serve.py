@@ -19,9 +19,9 @@ from cssi_dask.errors import CssiError, InputError
 from cssi_dask.job.cluster import BATCH_KINDS, ClusterTable
 from cssi_dask.service.clusters import connect
 from cssi_dask.service.keys import CERTIFICATE, KEY, write_keys
-from cssi_dask.service.lease import driving
+from cssi_dask.service.lease import LEASE_FOLDER, driving
 from cssi_dask.service.processes import Exit, module_command, module_environment, unwinding_on_sigterm
-from cssi_dask.service.queue import Queue, read_ticket
+from cssi_dask.service.queue import QUEUE_STATES, Queue, read_ticket
 
 logger = logging.getLogger(__name__)
 
@@ -60,10 +60,13 @@ def serve(
     if not os.access(folder, os.W_OK):
         raise InputError(f"You may not write to {folder}. Run the service as the folder's owner.")
 
+    for name in (*QUEUE_STATES[1:], LEASE_FOLDER, "logs"):  # Whatever the umask, submitters only read these.
+        (folder / name).mkdir(mode=0o755, exist_ok=True)
+
     with ExitStack() as stack:
         stack.enter_context(unwinding_on_sigterm())
         lease = stack.enter_context(driving(folder))
-        served.open(writable, readable)
+        served.publish_roots(writable, readable)
         client = stack.enter_context(connect(cluster, task_memory_bytes=0, folder=folder / "logs"))
         private = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cssi-service-")))
         orders = {

@@ -126,12 +126,16 @@ def enqueue(ticket: Ticket, cluster: ClusterTable, queue: Queue | None = None) -
 def _share_as(queue: Path, folder: OutputFolder) -> None:
     """The service has an account of its own. The group that shares the queue may write this output too."""
     found = queue.stat()
-    if found.st_mode & stat.S_IWGRP:
-        leases = folder.path / LEASE_FOLDER
-        for path in (folder.path, folder.logs, log_path(folder), leases, *leases.iterdir()):
+    if not found.st_mode & stat.S_IWGRP:
+        return
+    for parent, folders, files in os.walk(folder.path):
+        if Path(parent) == folder.logs:
+            folders.clear()  # They hold the keys of the user's own clusters.
+        for path in (Path(parent, name) for name in (".", *files)):
             with suppress(OSError):  # It is the service's own, from an earlier run.
-                os.chown(path, -1, found.st_gid)
-                path.chmod(path.stat().st_mode | (0o2070 if path.is_dir() else 0o060))
+                if not path.is_symlink():
+                    os.chown(path, -1, found.st_gid)
+                    path.chmod(path.stat().st_mode | (0o2070 if path.is_dir() else 0o060))
 
 
 def _detach(ticket: Path, folder: OutputFolder) -> None:

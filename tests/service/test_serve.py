@@ -18,6 +18,7 @@ import yaml
 
 import cssi_dask
 from cssi_dask.service import serve as service
+from cssi_dask.service.keys import write_keys
 from cssi_dask.service.lease import driving
 from cssi_dask.service.queue import Queue, Ticket, read_ticket
 from cssi_dask.service.submitted import run_served
@@ -199,6 +200,20 @@ def test_twenty_jobs_at_once_each_start_once_beside_a_broken_one(client, tmp_pat
         ("failed", "no frames"): 1,
     }
     assert (queue / "notes.json").exists()
+
+
+def test_the_queues_group_may_write_an_output_whatever_the_users_umask(tmp_path):
+    (queue := tmp_path / "queue").mkdir()
+    queue.chmod(0o770)
+    umask = os.umask(0o077)
+    try:
+        OutputFolder(output := tmp_path / "out").claim()
+        write_keys(keys := output / "logs/.slurm.cssi-0")
+        cssi_dask.submit(tiny_job(), output=output, queue=queue)
+    finally:
+        os.umask(umask)
+    closed = {path for path in (output, *output.rglob("*")) if path.stat().st_mode & 0o060 != 0o060}
+    assert closed == {keys, *keys.iterdir()}
 
 
 def test_a_second_service_and_an_output_folder_are_refused(tmp_path):
