@@ -26,7 +26,14 @@ from cssi_dask.text import read_text
 
 _MAX_PROBLEMS_SHOWN = 10
 _BACKSLASHES = "Write paths with / in place of \\."
+_KEPT_OR_ODD_SPACE = (
+    re.compile(  # Pasting from a page brings no-break spaces. Those in quotes are the user's.
+        r"""("{3}[\s\S]*?(?:"{3}|\Z)|'{3}[\s\S]*?(?:'{3}|\Z)|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*'?|#.*)"""
+        r"|[\xa0\u2000-\u200b\u202f\u3000]"
+    )
+)
 _SLIPS = (
+    ("^```", "Remove this line, which came with the copy."),
     (r'".*\\', _BACKSLASHES),
     ("[\u2018\u2019\u201c\u201d]", 'Use straight quotes: ".'),
     ("[\u2212\u2013]", "Use a plain minus sign: -."),
@@ -104,7 +111,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     """Parse a TOML file that a person wrote, whichever editor saved it."""
     text = read_text(path, max_bytes=MAX_JOB_FILE_BYTES)
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(_KEPT_OR_ODD_SPACE.sub(lambda match: match[1] or " ", text))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_line_at_fault(text, str(error))}") from None
 

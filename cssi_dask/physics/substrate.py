@@ -81,11 +81,11 @@ class Substrate:
 
 
 def _elements(formula: str) -> dict[str, float]:
-    """How many atoms of each kind a formula has. Empty for any other text, such as "Si02" with a zero."""
+    """How many atoms of each kind a formula has. Empty for other text, and for the slips "SI" and "Si02"."""
     import xraydb
 
     try:
         elements = dict(xraydb.chemparse(formula))
     except (ValueError, RecursionError):
         return {}
-    return {} if re.search(r"[A-Za-z)]\s*0(?!\.)", formula) else elements
+    return {} if re.search(r"SI|[A-Za-z)]\s*0(?!\.)", formula) else elements

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from cssi_dask import load_job
 from cssi_dask.cli.main import main
 from cssi_dask.service import run as service
 from tests.first_principles import bornagain
@@ -101,6 +102,7 @@ def test_bad_input_exits_with_2_before_anything_is_written(cssi, job, tmp_path, 
         ("angle = \u22121", "plain minus"),
         ("height_nm = 50 nm", "number alone"),
         ("tls = False", "lower case"),
+        ("```toml", "Remove this line"),
     ],
 )
 def test_a_slip_of_typing_is_shown_with_its_cure(cssi, tmp_path, line, cure):
@@ -108,6 +110,12 @@ def test_a_slip_of_typing_is_shown_with_its_cure(cssi, tmp_path, line, cure):
     status, message = cssi("run", "job.toml")
     assert status == 2
     assert all(part in message for part in ("line 2", line, cure))
+
+
+def test_no_break_spaces_count_as_spaces_except_in_quotes(job):
+    path = job(output="my run")
+    path.write_text("# It's pasted\n" + path.read_text().replace(" ", "\xa0"), encoding="utf-8")
+    assert load_job(path) == load_job(job(output="my\xa0run"))
 
 
 @pytest.mark.parametrize("theirs", ["out", "out/notes.txt", "out/summary.json", "out/result.zarr/zarr.json"])

@@ -30,6 +30,7 @@ def test_delta_is_that_of_free_electrons_far_from_any_edge(material, given, dens
         ("C", 0.17, "diamond carbon"),
         ("SiO2", 0.17, "'quartz'"),
         ("si", 0.17, "case matters"),
+        ("SIO2", 0.17, "case matters"),
         ("Si02", 0.17, "neither a chemical formula"),
         ("Si", 12.4, "no critical angle"),
     ],
