@@ -1,8 +1,9 @@
 """From a job to the experiment that it describes, refusing what cannot work before any heavy step."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -42,7 +43,8 @@ def prepare(job: Job) -> Experiment:
     sources = []
     for number, table in enumerate(job.series):
         with naming_series(number):
-            sources.append(open_source(table))
+            sources.append(source := open_source(table))
+            _refuse_own_stores(job, "frames", source.files[:1] if source else [])
     job, contradictions = with_metadata(job, sources)
     job.incidence(0)  # A fault of the substrate belongs to no series.
     _check_specimen_files(job)
@@ -74,14 +76,19 @@ def _check_specimen_files(job: Job) -> None:
     if start := job.reconstruction.start:
         from cssi_dask.pipeline.recipes import read_start  # It loads numba.
 
-        output = OutputFolder(job.output.resolve())
-        for path in filter(None, (start.density, start.support)):
-            if any(path.resolve().is_relative_to(ours) for ours in (output.result, output.seed(0).parent)):
-                raise InputError(
-                    f"reconstruction.start names {path}, which this job would replace. "
-                    "Choose another `output`, or start from a copy."
-                )
+        _refuse_own_stores(job, "reconstruction.start", filter(None, (start.density, start.support)))
         read_start(start)
+
+
+def _refuse_own_stores(job: Job, key: str, paths: Iterable[Path]) -> None:
+    """The input would be lost, and a second run would read something else in its place."""
+    output = OutputFolder(job.output.resolve())
+    replaced = (output.series(0).parent, output.seed(0).parent, output.result, output.work)
+    for path in paths:
+        if any(map(path.resolve().is_relative_to, replaced)):
+            raise InputError(
+                f"{key} names {path}, which this job would replace. Choose another `output`, or use a copy."
+            )
 
 
 def covering_grid(job: Job, opened: list[Series]) -> Grid:

@@ -14,7 +14,7 @@ from cssi_dask import load_job
 from cssi_dask.cli.main import main
 from cssi_dask.service import run as service
 from tests.first_principles import bornagain
-from tests.jobs import tiny_job, write_job
+from tests.jobs import measured_job, tiny_job, write_job
 
 SERIES = {
     "incident_angle_deg": 0.26,
@@ -128,6 +128,12 @@ def test_a_folder_that_is_not_ours_is_left_as_it_is(cssi, job, tmp_path, theirs)
     assert (status, "not written by cssi" in message) == (2, True)
     assert sorted(tmp_path.rglob("*")) == before
     assert (tmp_path / theirs).read_text() == '{"format_version": 1}'
+
+
+def test_frames_are_never_imported_over_themselves(cssi, finished, tmp_path):
+    shutil.copytree(finished, tmp_path / "out")
+    status, message = cssi("run", write_job(tmp_path / "job.toml", measured_job("out/series/0.zarr")))
+    assert (status, "would replace" in message) == (2, True)
 
 
 def test_a_finished_job_starts_no_cluster(cssi, finished, tmp_path):
