@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
 
 from distributed import Client
@@ -50,7 +50,7 @@ class Context:
 
     def map(
         self, stage: str, function: TaskFunction[_Result], arguments: Sequence[tuple[Any, ...]]
-    ) -> Iterator[tuple[int, _Result]]:
+    ) -> Generator[tuple[int, _Result], None, None]:
         """Run `function(task, *each)` on the cluster, and yield (index, result) as they end."""
         self.terms.check_not_cancelled()
         if not arguments:
