@@ -54,7 +54,7 @@ def assess(
     unexplained: float,
     independent: bool = True,
 ) -> Assessment:
-    """Judge seed `chosen` among the finished `rows`. `load` gives a seed's result, and is called for one at a time."""
+    """Judge seed `chosen` among the finished `rows`. `load` gives a seed's result, one at a time."""
     problem, best = moves.problem, load(chosen)
     done = {row["seed"]: row for row in rows if row["state"] == "done"}
     kinship = kinship_to(best.density, best.grid, problem.base)

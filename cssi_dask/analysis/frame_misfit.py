@@ -10,10 +10,10 @@ from cssi_dask.arrays import Array
 def unexplained_share(measured: Array, model: Array, q_par: Array) -> float:
     """The misfit in amplitude that neighbouring pixels share, relative to the amplitude itself.
 
-    `measured[frame, row, column]` is NaN where there are no data, and `model` is on the same scale. Shot noise
-    differs from pixel to pixel and speckles do not, so the product of neighbours' residuals holds the misfit
-    alone, at any photon count. Pixels count by their `q_par[row, column]`, as they do in the reduction, or the
-    specular rod would be all that mattered.
+    `measured[frame, row, column]` is NaN where there are no data, and `model` is on the same scale. Shot
+    noise differs from pixel to pixel and speckles do not, so the product of neighbours' residuals holds the
+    misfit alone, at any photon count. Pixels count by their `q_par[row, column]`, as they do in the
+    reduction, or the specular rod would be all that mattered.
     """
     valid = np.isfinite(measured)
     if not valid.any():

@@ -13,21 +13,23 @@ from cssi_dask.physics.requirements import blind_heights_nm, weak_reflection
 
 TWIN_MARGIN = 1.1
 """The twin is ruled out if its amplitude residual is this many times the result's."""
-MOST_UNEXPLAINED = 0.08
+MOST_UNEXPLAINED = 0.06
 """Of the amplitude in the frames, beyond noise."""
+_WELL_EXPLAINED = 0.02
+"""Right results on simulated frames leave less than this."""
 _RIVAL = 1.05
 """A different picture whose residual is within this factor of the result's fits as well as it does."""
-_MOST_HIDDEN = 0.72
-"""The share of the density's power at frequencies behind the beamstop, past which its outline is a guess."""
+_MOST_HIDDEN = 0.65
+"""The share of the density's power behind the beamstop, past which its levels are a guess."""
 
 
 @dataclass(frozen=True)
 class Evidence:
     """What is known of the chosen seed.
 
-    `rival` is the lowest amplitude residual among seeds that disagree, over its own; `twin_distance` is how far
-    it is from its own turned copy; `unexplained` is `frame_misfit.unexplained_share`; `hidden` is the share of
-    its power in columns of q that were not measured at all.
+    `rival` is the lowest amplitude residual among seeds that disagree, over its own; `twin_distance` is how
+    far it is from its own turned copy; `unexplained` is `frame_misfit.unexplained_share`; `hidden` is the
+    share of its power in columns of q that were not measured at all.
     """
 
     incidences: Sequence[Incidence]
@@ -86,13 +88,13 @@ def _agreement(evidence: Evidence) -> _Point:
 
 def _fit(evidence: Evidence) -> _Point:
     finding = f"Beyond noise, {evidence.unexplained:.1%} of the amplitude in the frames is unexplained."
-    if evidence.unexplained <= MOST_UNEXPLAINED:
+    if evidence.unexplained <= _WELL_EXPLAINED:
         return _Point(finding)
     return _Point(
         finding,
-        "it does not explain the frames",
-        "checking the angles and their order, detector.center_px, the incident angle, the mask and any background "
-        "(`cssi check` draws the geometry); then larger bounds in [specimen]",
+        "" if evidence.unexplained <= MOST_UNEXPLAINED else "it does not explain the frames",
+        "checking the angles and their order, detector.center_px, the incident angle, the mask and any "
+        "background (`cssi check` draws the geometry); then larger bounds in [specimen]",
     )
 
 
@@ -119,8 +121,8 @@ def _heights(evidence: Evidence) -> _Point:
         return _Point("The interference function leaves no height blind.")
     ranges = ", ".join(f"{low:.1f} to {high:.1f}" for low, high in blind[:12]) + ", ..." * (len(blind) > 12)
     return _Point(
-        f"The interference function leaves heights of {ranges} nm blind: the density there is filled in from "
-        "the layers around it.",
+        f"The interference function leaves heights of {ranges} nm blind: the density there is filled in "
+        "from the layers around it.",
         advice="a second incident angle, to see the blind heights (`cssi plan` chooses one)",
     )
 
@@ -129,8 +131,8 @@ def _reflection(evidence: Evidence) -> _Point | None:
     if not weak_reflection(evidence.incidences):
         return None
     return _Point(
-        "The substrate hardly reflects at this incident angle, so the lowest q_z, which give the specimen its "
-        "bulk, were not measured.",
+        "The substrate hardly reflects at this incident angle, so the lowest q_z, which give the specimen "
+        "its bulk, were not measured.",
         "the reflection is too weak",
         "a series just above the critical angle",
     )
@@ -140,8 +142,8 @@ def _beamstop(evidence: Evidence) -> _Point | None:
     if evidence.hidden <= _MOST_HIDDEN:
         return None
     return _Point(
-        f"{evidence.hidden:.0%} of the density lies at frequencies that were never measured, such as those behind "
-        "the beamstop. Edges may be right and levels wrong.",
+        f"{evidence.hidden:.0%} of the density lies at frequencies that were never measured, such as those "
+        "behind the beamstop. Edges may be right and levels wrong.",
         "too much of it was not measured",
         "a narrower beamstop, or a longer distance",
     )
@@ -166,9 +168,11 @@ def _bounds(evidence: Evidence) -> _Point | None:
         return None
     keys = " and ".join(f"specimen.{key}" for key in reached)
     filled = "fills the box and " if evidence.support_fraction > 1.15 else ""
+    size = f"{extent.width_nm:.0f} nm wide and {extent.height_nm:.0f} nm high"
     return _Point(
-        f"The specimen, {extent.width_nm:.0f} nm wide and {extent.height_nm:.0f} nm high, {filled}presses on {keys}.",
-        advice=f"a larger {keys}, to see that nothing is cut off",
+        f"The specimen, {size}, {filled}presses on {keys}.",
+        "" if evidence.unexplained <= _WELL_EXPLAINED else "its bounds may cut it off",
+        f"a larger {keys}, to see that nothing is cut off",
     )
 
 

@@ -45,7 +45,7 @@ class BlockTable(Table):
 
 
 class StartTable(Table):
-    """Arrays [z, y, x], centred in plane with layer 0 on the substrate; or the `result.zarr` of another job."""
+    """Arrays [z, y, x], centred in plane with layer 0 on the substrate; or another job's `result.zarr`."""
 
     density: AnchoredPath | None = None
     support: AnchoredPath | None = None

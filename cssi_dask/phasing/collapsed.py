@@ -24,9 +24,9 @@ class CollapsedPhaser:
 
     On a grid coarser than the volumes' it phases the specimen blurred in plane, which is an exact problem.
 
-    Data arrays are [block, side and plane, column in block], as `ColumnLayout` lays them out. Inside, densities
-    are in units of `unit`, the uniform density that makes the stated bounds as bright as the data, so
-    float32 copes with frames on any scale.
+    Data arrays are [block, side and plane, column in block], as `ColumnLayout` lays them out. Inside,
+    densities are in units of `unit`, the uniform density that makes the stated bounds as bright as the
+    data, so float32 copes with frames on any scale.
     """
 
     def __init__(self, volumes: Sequence[Volume], grid: Grid) -> None:

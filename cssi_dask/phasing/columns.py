@@ -19,7 +19,7 @@ BLOCK = 64
 
 @dataclass(frozen=True, eq=False)
 class ColumnLayout:
-    """Integer frequencies `ky`, `kx`[column], and each column's number `pair` in `masks[pair, side, plane]`."""
+    """Integer frequencies `ky`, `kx`[column], and each column's `pair` in `masks[pair, side, plane]`."""
 
     ky: Array
     kx: Array

@@ -25,9 +25,12 @@ _OPEN_CYCLES = 5
 _RETRIES = 2
 
 _CLIMB_CYCLES = 8
-_CLIMB_STRENGTH = 7e-4
 
-_STRENGTHS = (1e-2, 4e-3, 1.5e-3, 6e-4, 2e-4)
+_STRENGTH_PER_RESIDUAL, _STRONGEST = 0.15, 2e-2
+"""The first strength of total variation to try, from the amplitude residual, which by then is the noise."""
+_TRIES, _EASING = 5, 2.5
+_LEAST_GAIN = 5e-4
+"""Held-out columns share a little noise with their neighbours, which flatters a weaker prior."""
 _WEAKEST_REFINED = 6e-4
 """A refined grid holds frequencies that were never measured, and a weaker prior lets them ring."""
 
@@ -54,18 +57,27 @@ def closing_steps(moves: Moves, total_variation: float | None = None) -> list[St
     """
     grid = moves.problem.grid
 
-    def attempt(strength: float, estimate: Estimate, _: np.random.Generator) -> Estimate:
+    weakest = _WEAKEST_REFINED if grid.voxel_nm < 0.9 * moves.problem.base.voxel_nm else 0
+
+    def first(estimate: Estimate, _: np.random.Generator) -> Estimate:
+        """In the whole box, so that a faint part that the shrinkwrap has cut off can come back."""
+        strength = total_variation
+        if strength is None:
+            noise = estimate.history[-1]["amplitude_residual"]
+            strength = float(f"{np.clip(_STRENGTH_PER_RESIDUAL * noise, weakest, _STRONGEST):.2g}")
+        opened = replace(moves.onto(estimate, grid), support=np.ones(grid.shape, bool))
+        opened = moves.fit_noise(opened, 25, strength, hold_out=True)
+        return moves.shrinkwrap(opened, 0.4 * moves.threshold, grow=True).noting(total_variation=strength)
+
+    def attempt(number: int, estimate: Estimate, _: np.random.Generator) -> Estimate:
         notes = estimate.notes
-        if notes.get("strength_chosen"):
+        strength = max(float(f"{notes['total_variation'] / _EASING:.2g}"), weakest)
+        if notes.get("strengths_eased", 0) < number or strength >= notes["total_variation"]:
             return estimate
-        if "total_variation" not in notes:  # In the whole box, once, so that a faint part can come back.
-            opened = replace(moves.onto(estimate, grid), support=np.ones(grid.shape, bool))
-            opened = moves.fit_noise(opened, 25, strength, hold_out=True)
-            return moves.shrinkwrap(opened, 0.4 * moves.threshold, grow=True).noting(total_variation=strength)
         tried = moves.fit_noise(estimate, 25, strength, hold_out=True)
-        if tried.notes["held_out_residual"] >= notes["held_out_residual"]:
-            return estimate.noting(strength_chosen=True)
-        return tried.noting(total_variation=strength)
+        if tried.notes["held_out_residual"] >= (1 - _LEAST_GAIN) * notes["held_out_residual"]:
+            return estimate
+        return tried.noting(total_variation=strength, strengths_eased=number + 1)
 
     def polish(estimate: Estimate, _: np.random.Generator) -> Estimate:
         last = estimate.history[-1]
@@ -74,12 +86,10 @@ def closing_steps(moves: Moves, total_variation: float | None = None) -> list[St
         estimate = moves.rescale_series(estimate)
         return moves.fit_noise(estimate, 40, estimate.notes["total_variation"], hold_out=False)
 
-    weakest = _WEAKEST_REFINED if grid.voxel_nm < 0.9 * moves.problem.base.voxel_nm else 0
-    strengths = (
-        [each for each in _STRENGTHS if each >= weakest] if total_variation is None else [total_variation]
-    )
+    tries = range(_TRIES if total_variation is None else 0)
     return [
-        *(Step("choose", partial(attempt, each), 25) for each in strengths),
+        Step("choose", first, 25),
+        *(Step("choose", partial(attempt, number), 15) for number in tries),
         *[Step("polish", polish, 10)] * 8,
     ]
 
@@ -93,7 +103,7 @@ def coarse_preview(problem: Problem, seed: np.random.SeedSequence, cycles: int =
 
 def _coarse_grids(moves: Moves) -> list[Grid]:
     size = moves.problem.base.fft_size
-    last = 0.86 * size
+    last = 0.73 * size
     first = min(_COARSEST, max(0.62 * size, 30), last)
     sizes = np.geomspace(first, last, round(math.log(last / first, _RISE)) + 1)
     return list(dict.fromkeys(map(moves.coarse_grid, sizes)))
@@ -132,14 +142,15 @@ def _search_steps(moves: Moves, grid: Grid, start: Start | None, cycles: int) ->
 
 
 def _climb_steps(moves: Moves, grid: Grid, *, test_twin: bool) -> list[Step]:
-    """Short cycles on one grid, for as long as the residual falls quickly."""
+    """Short cycles on one grid, for as long as the residual falls quickly. Cheap grids get more patience."""
+    slow = 0.92 - 0.2 * grid.fft_size / moves.problem.base.fft_size
 
     def cycle(estimate: Estimate, _: np.random.Generator) -> Estimate:
         here = [row["amplitude_residual"] for row in estimate.history if row["width"] == grid.width][-2:]
-        if estimate.grid == grid and len(here) == 2 and here[1] > 0.85 * here[0] - 1e-3:
+        if estimate.grid == grid and len(here) == 2 and here[1] > slow * here[0] - 5e-4:
             return estimate
-        estimate = moves.refine(moves.hio(moves.onto(estimate, grid), 20), 25, strength=_CLIMB_STRENGTH)
-        return moves.shrinkwrap(moves.rescale_series(estimate), grow=True)
+        estimate = moves.refine(moves.hio(moves.shrinkwrap(moves.onto(estimate, grid)), 25), 15)
+        return moves.rescale_series(estimate)
 
     weight = moves.relative_cost(grid)
     twin = Step("twin", lambda estimate, _: moves.test_twin(estimate, 40), 80 * weight)

@@ -132,7 +132,7 @@ class Moves:
         return estimate.noting(series_scales=scales)
 
     def _with_twin(self, estimate: Estimate, steps: int) -> tuple[list[Estimate], float]:
-        """The estimate and its turned copy, refined alike, and the copy's amplitude residual over its own."""
+        """The estimate and its turned copy, refined alike, and the ratio of their amplitude residuals."""
         estimate = replace(estimate, support=dilated(estimate.support))
         twin = replace(estimate, density=turned(estimate.density), support=turned(estimate.support))
         ends = [self.refine(each, steps) for each in (estimate, twin)]
@@ -140,7 +140,7 @@ class Moves:
         return ends, other / max(own, 1e-9)
 
     def test_twin(self, estimate: Estimate, steps: int) -> Estimate:
-        """Keep the better of the estimate and its turned copy. Unrefined, the residual often picks wrongly."""
+        """Keep the better of the estimate and its turned copy. Unrefined, the residual often misleads."""
         (own, twin), margin = self._with_twin(estimate, steps)
         return own if margin >= 1 else twin.noting(turns=estimate.notes.get("turns", 0) + 1)
 

@@ -20,11 +20,11 @@ def refine(
 ) -> Array:
     """ER with Nesterov's momentum, which restarts whenever a step turns back.
 
-    `gain` and `floor` are those of `CollapsedPhaser.step`. `total_variation` is the prior's strength, in units
-    of `phaser.unit`.
+    `gain` and `floor` are those of `CollapsedPhaser.step`. `total_variation` is the prior's strength, in
+    units of `phaser.unit`.
     """
     inside = phaser.inward(support)
-    lowest = 0.0 if non_negative else -np.finfo(np.float32).max
+    lowest = 0.0 if non_negative else -float(np.finfo(np.float32).max)
     ahead = held = np.maximum(phaser.inward(density), np.float32(lowest)) * inside
     prior = TotalVariation(held.shape, phaser.grid.layers) if total_variation else None
     run = 0

@@ -17,7 +17,7 @@ _TWIN_STEPS = 60
 class Block:
     """`cycles` times: `hio`, `er` and `refine` steps, then a shrinkwrap if asked. Last comes the twin test.
 
-    `grid` is the share of the measured range of q_par to work in, on a coarse grid; None is the result's grid.
+    `grid` is the share of the measured q_par to work in, on a coarse grid; None is the result's grid.
     """
 
     cycles: int = 1

@@ -31,7 +31,7 @@ class TotalVariation:
         return out
 
 
-# dual[axis, y + 1, x + 1, z + 1] belongs to the difference between voxel (y, x, z) and the next along the axis.
+# dual[axis, y + 1, x + 1, z + 1] belongs to the step from voxel (y, x, z) to the next along the axis.
 
 
 @_jit

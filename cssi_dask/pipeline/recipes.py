@@ -46,7 +46,8 @@ def read_start(table: StartTable) -> Start:
     grids = {grid for _, grid in arrays.values()}
     if len(grids) > 1:
         raise InputError(
-            f"reconstruction.start: {table.density} and {table.support} are on different grids. Give one of them."
+            f"reconstruction.start: {table.density} and {table.support} are on different grids. "
+            "Give one of them."
         )
     start = Start(grids.pop(), **{name: values for name, (values, _) in arrays.items()})
     return start if start.support is None else replace(start, support=start.support != 0)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from distributed import Reschedule
 
 from cssi_dask.analysis.assessment import seed_row
 from cssi_dask.analysis.ensemble import best_seed, kinship_to
@@ -27,8 +28,8 @@ logger = logging.getLogger(__name__)
 Row = dict[str, Any]
 
 _SEEDS_PER_HALF = 4
-_NUMERICAL_ERRORS = (ArithmeticError, AssertionError, LookupError, ValueError)
-"""What ends one seed only. Trouble with stores, disks or workers concerns the whole job."""
+_NOT_THE_SEEDS_FAULT = (CssiError, OSError, MemoryError, Reschedule)
+"""Trouble with stores, disks or workers concerns the whole job. Anything else ends one seed only."""
 
 
 @dataclass(frozen=True)
@@ -182,7 +183,9 @@ def _phase(task: Task, seed: Seed) -> Row:
         estimate = run_steps(problem, steps, stream, resume, follow)
     except _NoLongerWantedError:
         return seed.row("skipped")
-    except _NUMERICAL_ERRORS as error:
+    except _NOT_THE_SEEDS_FAULT:
+        raise
+    except Exception as error:
         logger.debug("Seed %d failed.", seed.number, exc_info=True)
         remove(seed.destination)
         return seed.row("failed", error=f"{type(error).__name__}: {error}")

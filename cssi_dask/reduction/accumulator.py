@@ -18,6 +18,8 @@ _PENDING_BYTES = 200 * 2**20
 
 _TOLERANCE_PER_MISFIT = 3e-3
 _MOST_EASING = 16
+_PATIENCE, _MOST_EASING_WHEN_SLOW = 0.3, 256
+"""A solve that has used this share of its steps is by then fitting noise at the rim, and may stop sooner."""
 
 
 class Accumulator:
@@ -83,25 +85,30 @@ class Accumulator:
     ) -> SolverState:
         """Fit the method's model to the frames so far. The state's `solution` is the coefficients.
 
-        The default `tolerance` is the method's, eased for noisy frames, where more steps would only fit noise.
+        The default `tolerance` is the method's, eased for noisy frames: more steps would only fit noise.
         """
         if not self.frames:
             raise ValueError("no frames have been added")
-        equations = self.method.equations(self.sums)
+        equations, max_iterations = (
+            self.method.equations(self.sums),
+            max_iterations or self.method.max_iterations,
+        )
         solve = partial(
             conjugate_gradients,
             equations.operator,
             equations.rhs,
             preconditioner=equations.preconditioner,
-            max_iterations=max_iterations or self.method.max_iterations,
+            max_iterations=max_iterations,
             callback=callback,
         )
         if tolerance is None:
             tolerance = self.method.tolerance
-            start = solve(tolerance=_MOST_EASING * tolerance, start=start)
+            first, patience = _MOST_EASING * tolerance, round(_PATIENCE * self.method.max_iterations)
+            start = solve(tolerance=first, start=start, max_iterations=min(patience, max_iterations))
+            most = _MOST_EASING if start.relative_residual <= first else _MOST_EASING_WHEN_SLOW
             wanted = _TOLERANCE_PER_MISFIT * self._misfit(start.solution, start.residual) / tolerance
             # A power of two, so that round-off in the misfit does not change where the solver stops.
-            tolerance *= 2 ** math.floor(math.log2(min(max(wanted, 1), _MOST_EASING)))
+            tolerance *= 2 ** math.floor(math.log2(min(max(wanted, 1), most)))
         return solve(tolerance=tolerance, start=start)
 
     def _misfit(self, coefficients: Array, residual: Array | float = 0.0) -> float:

@@ -15,7 +15,7 @@ from cssi_dask.reduction.method import Setup, distinct_masks
 from cssi_dask.reduction.nodes import Upright
 
 _FRINGE = 0.2
-"""Below this fraction of its neighbours' coverage, a voxel lies about a third of a sample outside the data."""
+"""Below this share of its neighbours' coverage, a voxel lies about a third of a sample outside the data."""
 
 _WIDEST_GAP, _OVERHANG = 1.25, 0.1
 """Along q_z, in half Nyquist lengths: a plane lies between two pixels this close, or this near to one."""

@@ -9,7 +9,7 @@ from cssi_dask.fourier.in_place import fft_in_place
 
 
 class PairedFft:
-    """Between `coefficients[y, x, pair]`, centred and zero outside `disc`, and real `spectra[q, function]`."""
+    """Between `coefficients[y, x, pair]`, centred and zero off `disc`, and real `spectra[q, function]`."""
 
     def __init__(self, disc: Mask, pairs: int, size: int) -> None:
         self._disc = disc[:, :, None]

@@ -1,7 +1,7 @@
 """Choosing again among a finished job's seeds."""
 
 import os
-from typing import Any
+from typing import Any, get_args
 
 from threadpoolctl import threadpool_limits
 
@@ -27,6 +27,8 @@ def select(
     folder = OutputFolder.existing(output)
     if by is not None and seed is not None:
         raise InputError("Give either a residual to rank by or a seed, not both.")
+    if by not in (None, *get_args(Criterion)):
+        raise InputError(f"There is no {by!r} residual. Rank by one of {', '.join(get_args(Criterion))}.")
     if not folder.result.exists():
         raise InputError(f"{folder.path} has no result to choose again for. Run the job to its end first.")
     job, stored = load_job(folder.job, folder.path), Store(folder.result).attributes
