@@ -108,7 +108,7 @@ def truth_figure(density: xr.DataArray, truth: xr.DataArray) -> Figure:
     """Slices of the result, of the truth and of their difference. The two are aligned, on one scale."""
     scale = typical_density(truth.values)
     result, true = density.values / scale, truth.values / scale
-    reach, style = float(np.abs(result - true).max()) or 1.0, {"clim": (0, true.max())}
+    reach, style = _reach(result - true), {"clim": (0, true.max())}
     panels = {
         "Result": (result, style),
         "Truth": (true, style),
@@ -124,7 +124,7 @@ def spread_figure(density: xr.DataArray, mean: xr.DataArray, spread: xr.DataArra
     panels = {
         "Chosen seed": (density.values / scale, style),
         "Mean": (mean.values / scale, style),
-        "Spread": (spread.values / scale, {"cmap": "cividis"}),
+        "Spread": (spread.values / scale, {"clim": (0, _reach(spread.values / scale)), "cmap": "cividis"}),
     }
     return _compared(density, panels, telling_slices(density.values))
 
@@ -133,13 +133,13 @@ def spread_figure(density: xr.DataArray, mean: xr.DataArray, spread: xr.DataArra
 def _compared(like: xr.DataArray, panels: dict[str, tuple[Array, Any]], where: dict[str, int]) -> Figure:
     """A column for each of three volumes, cut level and upright. The first two share a colour bar."""
     slender = np.clip(like["z"].values[-1] / np.ptp(like["x"].values), 0.2, 1)
-    figure = Figure(PAGE_WIDTH_IN, 4.2 + 2.95 * slender, gaps=(0, 0))
-    side, tall, (width, height) = 2.95, 2.95 * slender, figure.get_size_inches()
+    figure = Figure(PAGE_WIDTH_IN, 4.1 + 2.85 * slender, gaps=(0, 0))
+    side, tall, (width, height) = 2.85, 2.85 * slender, figure.get_size_inches()
 
     def place(left: float, bottom: float, across: float, up: float) -> Axes:
         return figure.add_axes((left / width, bottom / height, across / width, up / height))
 
-    for left, (title, (values, style)) in zip((0.85, 3.95, 8.05), panels.items(), strict=True):
+    for left, (title, (values, style)) in zip((0.85, 4.1, 8.15), panels.items(), strict=True):
         level, upright = place(left, tall + 0.95, side, side), place(left, 0.55, side, tall)
         for axes, name in ((level, "z"), (upright, "y")):
             image = _draw_slice(axes, like.copy(data=values), name, where[name], aspect="auto", **style)
@@ -148,12 +148,17 @@ def _compared(like: xr.DataArray, panels: dict[str, tuple[Array, Any]], where: d
         level.set(title=f"{title}, {level.get_title()}", xlabel="", xticks=[])
         if left > 1:
             bar = place(left + side + 0.12, 0.55, 0.14, tall + side + 0.4)
-            figure.colorbar(image, bar, label="relative density")
+            figure.colorbar(image, bar, label="relative density", extend="both", extendfrac=0.02)
     return figure
 
 
 def _relative(density: xr.DataArray) -> xr.DataArray:
     return density.copy(data=density.values / typical_density(density.values))
+
+
+def _reach(differences: Array) -> float:
+    """A colour limit that a few stray voxels do not set."""
+    return float(np.quantile(np.abs(differences), 0.999)) or 1.0
 
 
 def _limits(values: Array) -> tuple[float, float]:

@@ -42,7 +42,11 @@ def tally(rows: Sequence[Row]) -> str:
         "failed": "failed",
         "skipped": "skipped, since enough agreed",
     }
-    return "; ".join(f"{counts[fate]} {words}" for fate, words in fates.items() if counts[fate]) + "."
+    return (
+        "Of the seeds, "
+        + "; ".join(f"{counts[fate]} {words}" for fate, words in fates.items() if counts[fate])
+        + "."
+    )
 
 
 def seed_card(folder: OutputFolder, row: Row, best_seed: int) -> SeedCard:

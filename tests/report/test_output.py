@@ -152,7 +152,7 @@ def test_the_gallery_marks_twins_and_failures(output):
     assert [(card.number, card.label) for card in cards] == [(0, "chosen"), (1, "180° twin"), (2, "failed")]
     assert (cards[1].figures["intensity"], cards[2].remark) == ("1e-09", "NaN")
     assert gallery.tally(rows) == (
-        "1 found this specimen; 1 found its 180° twin; 1 failed; 1 skipped, since enough agreed."
+        "Of the seeds, 1 found this specimen; 1 found its 180° twin; 1 failed; 1 skipped, since enough agreed."
     )
 
 
