@@ -2,8 +2,8 @@
 
     python benchmarks/scaling.py [JOB.toml]
 
-The job, by default the quick start, runs on one worker with one seed and then with two. Measured times are
-CPU seconds, so a busy machine changes them little. The model has no wait for batch jobs or for files.
+The job, by default the quick start, runs on one worker with 2, 3 and then 9 seeds. Measured times are CPU
+seconds, so a busy machine changes them little. The model has no wait for batch jobs or for files.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 
 import psutil
+from distributed.scheduler import heartbeat_interval
 
 import cssi_dask
 from cssi_dask.job.cluster import ClusterTable
@@ -20,7 +21,8 @@ from cssi_dask.pipeline.tasks import Terms, run_tasks
 from cssi_dask.service.clusters import connect
 
 WORKERS = (1, 2, 8, 32, 128, 1000)
-SEEDS = (8, 128, 1000)
+SEEDS = (8, 1000)
+MEASURED = 17
 
 
 def driver_cost(client, function, tasks):
@@ -31,23 +33,28 @@ def driver_cost(client, function, tasks):
 
 
 def measure_driver():
+    """The share of a core that the driver takes, for each number of busy workers."""
+
     def nothing(task):
         pass
 
     def report_for_ten_seconds(task):
-        for step in range(20):
-            time.sleep(0.51)
-            task.progress(step / 20)
+        for step in range(200):
+            time.sleep(0.05)
+            task.progress(step / 200)
 
     busy, files = {}, {}
-    for workers in (1, 17):
+    for workers in (1, MEASURED):
         with connect(ClusterTable(workers=workers, worker_memory_gb=0.5), task_memory_bytes=0) as client:
             per_task = driver_cost(client, nothing, 300) / 300
-            busy[workers] = driver_cost(client, report_for_ten_seconds, workers) / 10.2
+            busy[workers] = driver_cost(client, report_for_ten_seconds, workers) / 10
             files[workers] = psutil.Process().num_fds()
-    print(f"driver: {per_task * 1e3:.1f} ms a task")
-    print(f"each busy worker: {(busy[17] - busy[1]) / 16:.2%} of the driver's core,", end=" ")
-    print(f"{(files[17] - files[1]) / 16:.1f} open files")
+    # Workers beat and report at an interval that grows with their number.
+    beats = {workers: workers / heartbeat_interval(workers) for workers in (*WORKERS, MEASURED)}
+    per_beat = (busy[MEASURED] - busy[1]) / (beats[MEASURED] - beats[1])
+    print(f"driver: {per_task * 1e3:.1f} ms a task, {per_beat * 1e3:.1f} ms a heartbeat with its report,")
+    print(f"{(files[MEASURED] - files[1]) / (MEASURED - 1):.1f} open files a worker")
+    return {workers: busy[1] + per_beat * (beats[workers] - beats[1]) for workers in WORKERS}
 
 
 def measure_stages(client, job, output, seeds):
@@ -68,24 +75,25 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("job", nargs="?", default=Path(__file__).parents[1] / "workflows/quickstart.toml")
     job = cssi_dask.load_job(parser.parse_args().job)
-    measure_driver()
+    driver = measure_driver()
     with (
         tempfile.TemporaryDirectory(prefix="cssi-scaling-") as output,
         connect(ClusterTable(workers=1), task_memory_bytes=0) as client,
     ):
-        stages, again = (measure_stages(client, job, output, seeds) for seeds in (1, 2))
-    seed_s = (stages.pop("reconstruct")[1] + again["reconstruct"][1]) / 2
-    select_s = stages.pop("select")[1]
-    compare_s = max(again["select"][1] - select_s, 0)
+        stages, three, nine = (measure_stages(client, job, output, seeds) for seeds in (2, 3, 9))
+    del stages["reconstruct"], stages["select"]  # The first of each also loads its libraries.
+    seed_s = (three["reconstruct"][1] + nine["reconstruct"][1]) / 7
+    compare_s = (nine["select"][1] - three["select"][1]) / 6
+    select_s = three["select"][1] - 2 * compare_s
     for stage, (tasks, seconds) in stages.items():
         print(f"{stage}: {seconds:.1f} s in {tasks} tasks")
-    print(f"one seed: {seed_s:.1f} s\nselect: {select_s:.1f} s, and {compare_s:.2f} s for each further seed")
+    print(f"one seed: {seed_s:.1f} s\nselect: {select_s:.1f} s, and {compare_s:.3f} s for each further seed")
 
-    print("\nmodelled minutes\nworkers", *(f"{seeds:>6} seeds" for seeds in SEEDS))
+    print("\nmodelled seconds\nworkers", *(f"{seeds:>6} seeds" for seeds in SEEDS), "driver's core")
     for workers in WORKERS:
         before = sum(math.ceil(tasks / workers) * seconds / tasks for tasks, seconds in stages.values())
         totals = (before + math.ceil(n / workers) * seed_s + select_s + (n - 1) * compare_s for n in SEEDS)
-        print(f"{workers:7}", *(f"{total / 60:12.1f}" for total in totals))
+        print(f"{workers:7}", *(f"{total:12.0f}" for total in totals), f"{driver[workers]:13.0%}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Submit 20 small jobs at once to one queue, beside a broken one, and check that each runs exactly once.
 
-python workflows/busy_queue.py
+Run it as: python workflows/busy_queue.py
 """
 
 import subprocess
@@ -36,7 +36,7 @@ def main():
             handles = list(pool.map(submit, range(JOBS)))
 
         started = time.monotonic()
-        subprocess.run([*CSSI, "serve", queue, "--until-empty"], check=True)
+        subprocess.run([*CSSI, "serve", queue, "--workers", "2", "--until-empty"], check=True)
         subprocess.run([*CSSI, "list", queue], check=True)
         once = sum(each.status()["state"] == "done" and each.logs().count("Started") == 1 for each in handles)
         distinct = len({each.status()["seeds"][0]["intensity_residual"] for each in handles})

@@ -108,6 +108,8 @@ class ClusterTable(_ClusterKeys):
         keys = read_toml(path)
         if list(keys) == ["cluster"]:  # The table was copied from a job file, heading and all.
             keys = keys["cluster"]
+        if not keys:  # Or a failed copy would run the job on the login node.
+            raise InputError(f"The profile {path} is empty. Give it at least a `kind`.")
         site = validate(_ClusterKeys, keys, str(path)).model_dump(exclude_unset=True)
         return {**site, **data, "profile": str(path)}
 

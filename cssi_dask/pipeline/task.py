@@ -22,7 +22,6 @@ from cssi_dask.storage.output import write_text
 _Result = TypeVar("_Result")
 TaskFunction = Callable[Concatenate["Task", ...], _Result]
 
-_REPORT_EVERY_S = 0.5
 _FILE_SYSTEM_LAG_S = 5
 
 
@@ -57,7 +56,7 @@ class Task:
         if self._handed_over:
             self._leave_note(fraction=float(fraction))
             raise Reschedule  # Another worker continues from the checkpoint.
-        if time.monotonic() - self._reported > _REPORT_EVERY_S:
+        if time.monotonic() - self._reported > _report_interval_s():
             self._reported = time.monotonic()
             self.terms.check_not_cancelled()
             get_worker().log_event(self.topic, (self.number, float(fraction)))
@@ -85,6 +84,11 @@ class Task:
             with suppress(OSError, ValueError):
                 return dict(json.loads(note.read_bytes()))
         return {}
+
+
+def _report_interval_s() -> float:
+    """That of the worker's heartbeat, which the scheduler stretches so that many workers do not swamp it."""
+    return float(get_worker().periodic_callbacks["heartbeat"].callback_time) / 1000
 
 
 def _worker_is_leaving() -> bool:

@@ -101,7 +101,9 @@ def enqueue(ticket: Ticket, cluster: ClusterTable, queue: Queue | None = None) -
     try:
         lease = take_lease(folder.path, "queued", holder)
     except OSError as error:
-        raise InputError(f"Cannot write to {folder.path}: {error.strerror}.") from None
+        raise InputError(
+            f"Cannot write to {folder.path}: {error.strerror}. Check its free space and its permissions."
+        ) from None
     try:
         record_state(folder, "queued")
         DriverLog(folder).write(f"Submitted as {ticket.id}{f' to {queue.folder}' if queue else ''}.")

@@ -66,3 +66,9 @@ def test_walltimes():
 def test_there_is_a_valid_example_profile_for_every_kind():
     kinds = {validate(ClusterTable, {"profile": str(path)}, "job.toml").kind for path in EXAMPLES}
     assert kinds == {*BATCH_KINDS, "scheduler"}
+
+
+def test_an_empty_profile_is_not_taken_for_a_local_cluster(tmp_path):
+    (tmp_path / "site.toml").write_text("# Nothing was copied.\n")
+    with pytest.raises(InputError, match=r"site\.toml is empty"):
+        validate(ClusterTable, {"profile": "site.toml"}, str(tmp_path / "job.toml"))

@@ -23,12 +23,13 @@ def test_the_quick_start_outlasts_a_cancelled_worker_and_a_driver_out_of_time(sq
     wait_until(lambda: logged("Asking slurm") and set(squeue()) - {first})
     subprocess.run(["scancel", "--batch", "--signal=USR1", first], check=True)  # As before its walltime ends.
     wait_until(lambda: logged("Started", 2) and logged("simulate: done"))
-    (worker,) = set(squeue()) - set(squeue(drivers))
+    successor = set(squeue(drivers))
+    (worker,) = set(squeue()) - successor
     subprocess.run(["scancel", worker], check=True)
 
     assert [seed["state"] for seed in handle.wait(timeout_s=600)["seeds"]] == ["done"]
     assert f"Worker job {worker} has ended" in handle.logs()
-    assert not set(squeue()) - set(squeue(drivers))
+    assert set(squeue()) <= successor  # The workers are released before the job counts as done.
     wait_until(lambda: not squeue())
     assert (handle.output / "report.html").exists()
     assert not list(handle.output.rglob("*.pem"))
