@@ -155,6 +155,8 @@ def _explain(model: type[BaseModel], data: Any, errors: list[ErrorDetails]) -> l
     for key, found in by_key.items():
         if key in meant:
             problems.append(f"unknown key {_dotted(key)}. {_suggestion(key, meant[key], known)}")
+        elif found[0]["type"] == "too_short" and found[0]["input"] and not found[0]["ctx"]["actual_length"]:
+            continue  # Pydantic counts only the valid items, and the others have errors of their own.
         elif key not in misspelt or found[0]["type"] != "missing":
             problems.append(_describe(key, found))
     return problems
@@ -176,12 +178,13 @@ def _locate(data: Any, errors: list[ErrorDetails], depth: int, key: _Key) -> lis
             located.append(((*key, part), group[0]))
         else:
             forms.append(_locate(data, group, depth + 1, key))
-    plausible = [form for form in forms if any(at != key or e["type"] not in _EXPECTED for at, e in form)]
+    wrong_kind = (*_EXPECTED, "literal_error")
+    plausible = [form for form in forms if any(at != key or e["type"] not in wrong_kind for at, e in form)]
     return located + (min(plausible, key=len) if plausible else [pair for form in forms for pair in form])
 
 
 def _describe(key: _Key, errors: list[ErrorDetails]) -> str:
-    error, name = errors[0], _dotted(key)
+    error, name = min(errors, key=lambda e: e["type"] == "literal_error"), _dotted(key)
     value = error["input"]
     if error["type"] == "missing":
         return f"{name} is missing. Add it."
@@ -189,7 +192,10 @@ def _describe(key: _Key, errors: list[ErrorDetails]) -> str:
         reason = str(error["ctx"]["error"]).rstrip(".")
         return f"{name}: {reason}." if name else f"{reason}."
     if error["type"] in _EXPECTED:
-        expected = " or ".join(dict.fromkeys(_EXPECTED.get(e["type"], "another value") for e in errors))
+        kinds = (
+            _EXPECTED.get(e["type"]) or e.get("ctx", {}).get("expected", "another value") for e in errors
+        )
+        expected = " or ".join(dict.fromkeys(kinds))
         cure = ""
         if isinstance(value, str) and re.fullmatch(r"[-+.\d][-+.\deE]*|true|false", value.strip()):
             cure = " Remove the quotes." if "number" in expected or "true" in expected else ""

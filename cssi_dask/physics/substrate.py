@@ -88,4 +88,5 @@ def _elements(formula: str) -> dict[str, float]:
         elements = dict(xraydb.chemparse(formula))
     except (ValueError, RecursionError):
         return {}
-    return {} if re.search(r"SI|[A-Za-z)]\s*0(?!\.)", formula) else elements
+    slip = re.search(r"SI|[A-Za-z)]\s*0(?!\.)", formula) or not all(elements.values())  # "Si." has no atoms
+    return {} if slip else elements

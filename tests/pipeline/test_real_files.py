@@ -313,6 +313,12 @@ def test_geometry_from_metadata_or_a_calibration(tiny_frames, tmp_path):
         ({}, {"mask_rectangles": [{"rows": [60, 70]}]}, r"mask_rectangles\[0\].*outside"),
         ({}, {"bin": 40}, "detector.bin"),
         ({}, {"dark": "scan\frames.h5"}, "with / in place of"),
+        (
+            {"incident_angle_deg": "0.26"},
+            {},
+            r"toml: series\[0\].* a number or 'metadata'.*Remove the quotes",
+        ),
+        ({}, {"bin": "2"}, "'auto' or a whole number.*Remove the quotes"),
         ({"rotation_deg": [5, 5, 5]}, {}, "one angle only"),
         ({"skip_frames": [3]}, {}, "from 0 to 2"),
         ({"skip_frames": ["2-1"]}, {}, "skip_frames"),
