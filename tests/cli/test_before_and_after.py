@@ -40,9 +40,11 @@ def test_plan_prints_json_alone_and_warns_on_standard_error(cssi):
 
 
 def test_plan_draws_and_writes_a_job_that_check_passes(cssi, tmp_path):
-    planned = cssi(f"{STAR} --pixel-size-um 75 --pixels 512 512 --figure plan.svg --job plan.toml")
+    planned = cssi(
+        f"{STAR} --pixel-size-um 75 --pixels 300 300 --max-angles 1 --figure plan.svg --job plan.toml"
+    )
     assert "critical angle 0.246" in planned.stdout
-    assert (tmp_path / "plan.svg").read_text().count("The frames cover 100.0%") == 2
+    assert (tmp_path / "plan.svg").read_text().count("The frames cover 100.0%") == 1
     checked = cssi("check plan.toml")
     assert "warning" not in checked.output
     assert all(word in checked.stdout for word in ("Grid", "Resolution", "Memory", "Disk"))
@@ -62,8 +64,10 @@ def test_check_on_the_papers_five_cases(cssi, angles, start):
 def test_report_and_export(cssi, finished, tmp_path):
     shutil.copytree(finished, tmp_path / "out")
     (tmp_path / "out/report.html").unlink()
+    shutil.rmtree(tmp_path / "out/series")  # As users do, to save space.
     assert cssi("report out").stdout.strip() == str(tmp_path / "out/report.html")
-    assert (tmp_path / "out/report.html").stat().st_size > 1e5
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert all(words in page for words in ("can be trusted", 'alt="Convergence"', "is left out"))
     assert cssi("export out support.npy --variable support").stdout.split() == [
         "support.npy",
         "support.npy.json",

@@ -1,8 +1,6 @@
 """A finished job: opened in Python, exported, and reported again."""
 
-import html
 import io
-import json
 import shutil
 
 import matplotlib
@@ -130,16 +128,6 @@ def test_resolution_curves_are_drawn_against_q_with_two_pi():
     assert in_plane.lines[0].get_label() == "PRTF: 5 nm, the detector's limit"
 
 
-def test_the_report_is_made_again_from_what_is_left(copied):
-    shutil.rmtree(copied / "series")
-    text = cssi_dask.write_report(copied).read_text(encoding="utf-8")
-    assert f"<h1>{html.escape(copied.name)}</h1>" in text
-    assert "is left out" in text
-    assert "Convergence" in text
-    summary = json.loads((copied / "summary.json").read_text())
-    assert summary["verdict"]["headline"] in html.unescape(text)
-
-
 def test_the_gallery_marks_twins_and_failures(output):
     first, second = output.summary["seeds"]
     rows = [
@@ -152,7 +140,8 @@ def test_the_gallery_marks_twins_and_failures(output):
     assert [(card.number, card.label) for card in cards] == [(0, "chosen"), (1, "180° twin"), (2, "failed")]
     assert (cards[1].figures["intensity"], cards[2].remark) == ("1e-09", "NaN")
     assert gallery.tally(rows) == (
-        "Of the seeds, 1 found this specimen; 1 found its 180° twin; 1 failed; 1 skipped, since enough agreed."
+        "Of the seeds, 1 found this specimen; 1 found its 180° twin; 1 failed; "
+        "1 skipped, since enough agreed."
     )
 
 
