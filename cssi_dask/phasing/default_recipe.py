@@ -20,6 +20,8 @@ _RISE = 1.4
 """Each grid is this much finer than the last. Doubling brings in more unknown phases than can be found."""
 
 SEARCH_CYCLES = 30
+_SCOUTS = 4
+"""Random starts that get one cycle each. By then the residual shows which have fallen into a trap."""
 _OPEN_CYCLES = 5
 """Cycles before the first shrinkwrap. Started early, it locks in a wrong outline when there is a beamstop."""
 _RETRIES = 2
@@ -110,20 +112,27 @@ def _coarse_grids(moves: Moves) -> list[Grid]:
 
 
 def _search_steps(moves: Moves, grid: Grid, start: Start | None, cycles: int) -> list[Step]:
+    def searched(estimate: Estimate) -> Estimate:
+        return moves.rescale_series(moves.refine(moves.hio(estimate, 50), 25, either_sign=True))
+
+    def scout(estimate: Estimate, random: np.random.Generator) -> Estimate:
+        starts = (searched(moves.begin(estimate, grid, random, start)) for _ in range(_SCOUTS))
+        best = min(starts, key=moves.amplitude_residual).noting(cycles=1)
+        return best if start else moves.recentre(best)
+
     def cycle(estimate: Estimate, random: np.random.Generator) -> Estimate:
         done, retries = estimate.notes.get("cycles", 0), estimate.notes.get("retries", 0)
         recent = [row["amplitude_residual"] for row in estimate.history[-3:]]
         if done >= _OPEN_CYCLES + 5 and max(recent) < 1.02 * min(recent) + 1e-3:
             return estimate
-        estimate = moves.refine(moves.hio(estimate, 50), 25, either_sign=True)
-        estimate = moves.rescale_series(estimate).noting(cycles=done + 1)
+        estimate = searched(estimate).noting(cycles=done + 1)
         if done < _OPEN_CYCLES:
             return estimate if start else moves.recentre(estimate)
         wrapped = moves.shrinkwrap(estimate)
         if not moves.collapsed(wrapped):
             return wrapped
         if retries < _RETRIES:
-            return moves.begin(estimate, grid, random, start).noting(cycles=0, retries=retries + 1)
+            return scout(estimate, random).noting(retries=retries + 1)
         return estimate
 
     def twin(estimate: Estimate, _: np.random.Generator) -> Estimate:
@@ -135,7 +144,7 @@ def _search_steps(moves: Moves, grid: Grid, start: Start | None, cycles: int) ->
 
     weight = moves.relative_cost(grid)
     return [
-        Step("start", lambda estimate, random: moves.begin(estimate, grid, random, start), 0),
+        Step("start", scout, 100 * _SCOUTS * weight),
         *[Step("search", cycle, 50 * weight)] * cycles,
         Step("twin", twin, 500 * weight),
     ]

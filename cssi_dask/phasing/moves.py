@@ -76,6 +76,9 @@ class Moves:
         density = resampled(estimate.density, estimate.grid, grid, centre_nm=_centre_nm(estimate))
         return replace(estimate, grid=grid, density=density, support=dilated(self._wrapped(density)))
 
+    def amplitude_residual(self, estimate: Estimate) -> float:
+        return self.problem.phaser_for(estimate).residuals(estimate.density).amplitude
+
     def hio(self, estimate: Estimate, steps: int, beta: float = 0.9) -> Estimate:
         density = self.problem.phaser_for(estimate).hio(estimate.density, estimate.support, steps, beta)
         return replace(estimate, density=density)
@@ -136,7 +139,7 @@ class Moves:
         estimate = replace(estimate, support=dilated(estimate.support))
         twin = replace(estimate, density=turned(estimate.density), support=turned(estimate.support))
         ends = [self.refine(each, steps) for each in (estimate, twin)]
-        own, other = (self.problem.phaser_for(estimate).residuals(each.density).amplitude for each in ends)
+        own, other = map(self.amplitude_residual, ends)
         return ends, other / max(own, 1e-9)
 
     def test_twin(self, estimate: Estimate, steps: int) -> Estimate:

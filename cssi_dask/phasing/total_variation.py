@@ -10,6 +10,12 @@ _jit = numba.njit(
 )
 _DUAL_STEP = np.float32(1 / 8)
 
+LOWEST_SHARE = np.float32(0.45)
+"""The substrate cuts layer 0, so in a solid it holds about this share of layer 1, and that step is no edge.
+
+Counted as an edge, it pulls a thin specimen down into the substrate; left free, it lets the specimen rise.
+"""
+
 
 class TotalVariation:
     """Approaches the x between two bounds that minimises |x - values|^2 / 2 + strength * sum |grad x|.
@@ -44,6 +50,9 @@ def _primal(values: Array, dual: Array, inside: Array, lowest: np.float32, layer
             c, c0 = dual[2, y + 1, x + 1, 1:], dual[2, y + 1, x + 1]
             for z in range(layers):
                 result[z] = max(row[z] + a[z] - a0[z] + b[z] - b0[z] + c[z] - c0[z], lowest) * keep[z]
+            result[1] = (
+                max(row[1] + a[1] - a0[1] + b[1] - b0[1] + c[1] - LOWEST_SHARE * c[0], lowest) * keep[1]
+            )
 
 
 @_jit
@@ -60,6 +69,7 @@ def _ascend(primal: Array, dual: Array, strength: np.float32, layers: int) -> No
             for z in range(layers - 1):
                 above[z] = here[z + 1]
             above[layers - 1] = here[layers - 1]
+            above[0] = LOWEST_SHARE * here[1]
             a, b, c = dual[0, y + 1, x + 1, 1:], dual[1, y + 1, x + 1, 1:], dual[2, y + 1, x + 1, 1:]
             for z in range(layers):
                 u = a[z] + _DUAL_STEP * (next_y[z] - here[z])

@@ -10,6 +10,7 @@ from cssi_dask.arrays import Array, Mask
 from cssi_dask.physics.dwba import Incidence
 
 _ROUND_OFF = 1e-9
+_ENOUGH_LAYERS = 30
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,11 @@ class Grid:
     def refined(self, in_plane: float, in_height: float | None = None) -> "Grid":
         """A grid over the same specimen and with the same `dq`, its voxels smaller by about these factors.
 
-        Factors below one give a coarser grid.
+        Factors below one give a coarser grid. By default a grid of few layers is refined more in height than
+        in plane, since its top and bottom faces are then most of the specimen's edge.
         """
-        in_height = in_plane if in_height is None else in_height
+        if in_height is None:
+            in_height = max(in_plane, min(2 * in_plane - 1, _ENOUGH_LAYERS / (self.layers - 1)))
         fft_size = next_fast_len(max(5, round(self.fft_size * in_plane)), real=True)
         fft_size = self.fft_size if in_plane == 1 else fft_size
         voxel_nm = self.voxel_nm * self.fft_size / fft_size

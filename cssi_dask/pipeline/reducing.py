@@ -13,7 +13,7 @@ from cssi_dask.job.reconstruction import ReductionTable
 from cssi_dask.physics.grid import Grid
 from cssi_dask.pipeline.context import Context
 from cssi_dask.pipeline.tasks import Task
-from cssi_dask.reduction.accumulator import Accumulator
+from cssi_dask.reduction.accumulator import SLOW_TOLERANCE_PER_MISFIT, Accumulator
 from cssi_dask.reduction.method import Method, Setup
 from cssi_dask.reduction.methods import METHODS
 from cssi_dask.storage import reduced
@@ -93,7 +93,8 @@ def reduce_series(context: Context, wanted: list[Reduction]) -> None:
     for each in wanted:
         remove(each.work)
         solved = Store(each.destination).attributes
-        if solved["relative_residual"] > max(_POOR_RESIDUAL, each.settings.tolerance or 0):
+        noise = SLOW_TOLERANCE_PER_MISFIT * solved["misfit"]
+        if solved["relative_residual"] > max(_POOR_RESIDUAL, noise, each.settings.tolerance or 0):
             context.summary.warn(
                 f"The reduction of {each.series.name} stopped at a residual of "
                 f"{solved['relative_residual']:.1e} after {solved['iterations']} iterations. "

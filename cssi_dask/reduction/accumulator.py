@@ -18,8 +18,8 @@ _PENDING_BYTES = 200 * 2**20
 
 _TOLERANCE_PER_MISFIT = 3e-3
 _MOST_EASING = 16
-_PATIENCE, _MOST_EASING_WHEN_SLOW = 0.3, 256
-"""A solve that has used this share of its steps is by then fitting noise at the rim, and may stop sooner."""
+SLOW_TOLERANCE_PER_MISFIT = 1e-2
+"""Past the method's patience, steps beyond this only magnify the noise at the rim of the data."""
 
 
 class Accumulator:
@@ -89,27 +89,30 @@ class Accumulator:
         """
         if not self.frames:
             raise ValueError("no frames have been added")
-        equations, max_iterations = (
-            self.method.equations(self.sums),
-            max_iterations or self.method.max_iterations,
-        )
+        equations = self.method.equations(self.sums)
+        most = max_iterations or self.method.max_iterations
         solve = partial(
             conjugate_gradients,
             equations.operator,
             equations.rhs,
             preconditioner=equations.preconditioner,
-            max_iterations=max_iterations,
             callback=callback,
         )
-        if tolerance is None:
-            tolerance = self.method.tolerance
-            first, patience = _MOST_EASING * tolerance, round(_PATIENCE * self.method.max_iterations)
-            start = solve(tolerance=first, start=start, max_iterations=min(patience, max_iterations))
-            most = _MOST_EASING if start.relative_residual <= first else _MOST_EASING_WHEN_SLOW
-            wanted = _TOLERANCE_PER_MISFIT * self._misfit(start.solution, start.residual) / tolerance
-            # A power of two, so that round-off in the misfit does not change where the solver stops.
-            tolerance *= 2 ** math.floor(math.log2(min(max(wanted, 1), most)))
-        return solve(tolerance=tolerance, start=start)
+        if tolerance is not None:
+            return solve(tolerance=tolerance, max_iterations=most, start=start)
+        state, before = solve(tolerance=0, max_iterations=0, start=start), -1
+        while before < state.iterations < most:
+            before = state.iterations
+            state = solve(tolerance=self._eased_tolerance(state), max_iterations=before + 1, start=state)
+        return state
+
+    def _eased_tolerance(self, state: SolverState) -> float:
+        """It depends on the state alone, so that a solve that is resumed stops where it would have."""
+        tolerance, misfit = self.method.tolerance, self._misfit(state.solution, state.residual)
+        if state.iterations >= self.method.patience:
+            return max(tolerance, SLOW_TOLERANCE_PER_MISFIT * misfit)
+        wanted = min(max(_TOLERANCE_PER_MISFIT * misfit / tolerance, 1), _MOST_EASING)
+        return tolerance * 2 ** math.floor(math.log2(wanted))  # In steps, which round-off does not move.
 
     def _misfit(self, coefficients: Array, residual: Array | float = 0.0) -> float:
         explained = np.vdot(coefficients, self.sums["rhs"] + residual).real

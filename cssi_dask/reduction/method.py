@@ -1,5 +1,6 @@
 """What every reduction method is given, and what it must offer."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -66,6 +67,8 @@ class Method(ABC):
     coefficient_dims: ClassVar[tuple[str, ...]]
     tolerance: ClassVar[float]
     max_iterations: ClassVar[int]
+    patience: ClassVar[float] = math.inf
+    """The iterations in which all that the frames determine well has converged."""
 
     def __init__(self, setup: Setup, plan: dict[str, Array] | None = None) -> None:
         self.setup = setup

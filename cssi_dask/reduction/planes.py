@@ -39,6 +39,7 @@ class PlanesMethod(Method):
     coefficient_dims = ("lag_y", "lag_x", "pair")
     tolerance = 1e-6
     max_iterations = 100
+    patience = 30
 
     def __init__(self, setup: Setup, plan: dict[str, Array] | None = None) -> None:
         super().__init__(setup, plan)

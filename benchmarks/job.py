@@ -1,0 +1,221 @@
+"""The porous medium at the paper's size, stage by stage and as a whole job. It needs 12 GB of memory.
+
+    python benchmarks/job.py [stages] [jobs] [scaling] [--folder DIR]
+
+`stages` sets the fast path beside the paper's form and the floor, and gives the unit of time: one four-term
+float64 HIO iteration. `jobs` times `cssi run`. `scaling` runs ten times the frames, the Siemens star, and ten
+times the voxels. The default is `stages jobs`.
+"""
+
+import argparse
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tomllib
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+import stages
+import tomli_w
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import cssi_dask
+from cssi_dask.analysis.truth import compare_with_truth
+from cssi_dask.physics.grid import Grid
+from cssi_dask.pipeline.experiment import prepare
+from cssi_dask.pipeline.specimens import specimen_of
+from cssi_dask.reduction.method import Setup
+from cssi_dask.simulation.frames import Camera
+from cssi_dask.simulation.volumes import complete_volume
+from cssi_dask.storage.reduced import ReducedStore
+from cssi_dask.storage.store import Store
+
+PAPER_JOB = Path(__file__).resolve().parents[1] / "workflows" / "paper" / "porous_medium.toml"
+
+
+def simulated_job(**changes):
+    """The paper's porous medium without noise. Each change is a table whose keys replace the job's."""
+    job = tomllib.loads(PAPER_JOB.read_text())
+    del job["simulation"]["photons_per_pixel"]
+    job["reconstruction"] = {"seeds": 4, "grid_refinement": 1}
+    job["cluster"] = {"workers": 2}
+    for name, table in changes.items():
+        (job["series"][0] if name == "series" else job[name]).update(table)
+    return job
+
+
+class Scan:
+    """The frames of `simulated_job` in a .npy file, and what is needed to score results from them."""
+
+    def __init__(self, folder):
+        experiment = prepare(cssi_dask.load_job(simulated_job(), folder / "unused"))
+        header = experiment.series[0].header
+        self.setup = Setup(header.incidence, header.detector, header.usable, experiment.grid)
+        self.phi_deg, self.path = header.phi_deg, folder / "frames.npy"
+        self.specimen = specimen_of(experiment.job.simulation)
+        if not self.path.exists():
+            camera = Camera(self.specimen, header.incidence, header.detector)
+            chunks = np.array_split(self.phi_deg, 8)
+            np.save(self.path, np.concatenate([camera.frames(each).astype(np.float32) for each in chunks]))
+
+    def job(self, **changes):
+        job = simulated_job(series={"frames": str(self.path)}, **changes)
+        del job["simulation"]
+        return job
+
+    def error(self, output):
+        result, volume = Store(output / "result.zarr"), ReducedStore(output / "reduced/0.zarr").volume()
+        grid = Grid(**result.attributes["grid"])
+        return compare_with_truth(result.read("density"), grid, self.specimen, [volume]).error
+
+
+def cssi(command, job, output):
+    """Run a command as a user would. Gives its seconds, its summary, and the peak GB of any one worker."""
+    file = output.with_suffix(".toml")
+    file.write_text(tomli_w.dumps(job))
+    arguments = [sys.executable, "-m", "cssi_dask", command, file, "--output", output]
+    started, peak = time.perf_counter(), 0
+    with (
+        output.with_suffix(".log").open("w") as log,
+        psutil.Popen(arguments, stdout=log, stderr=log) as driver,
+    ):
+        while driver.poll() is None:
+            with suppress(psutil.Error, OSError, IndexError):
+                for child in driver.children(recursive=True):
+                    status = Path(f"/proc/{child.pid}/status").read_text()
+                    peak = max(peak, int(status.split("VmHWM:")[1].split()[0]) * 1024)
+            with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
+                driver.wait(0.5)
+    seconds, summary = time.perf_counter() - started, json.loads((output / "summary.json").read_text())
+    if summary["state"] != "done":
+        sys.exit(output.with_suffix(".log").read_text())
+    return seconds, summary, peak / 1e9
+
+
+def table(*rows):
+    print()
+    for row in (rows[0], ["---"] * len(rows[0]), *rows[1:]):
+        print("| " + " | ".join(row) + " |", flush=True)
+
+
+def stage_table(scan):
+    """Returns the unit of time."""
+    exact = complete_volume(scan.specimen, scan.setup.incidence, scan.setup.grid).intensity
+    sums, solve, steps, error, volume = stages.reduction(scan.setup, np.load(scan.path), scan.phi_deg, exact)
+    whole = stages.Times(sums.fast + solve.fast, sums.paper + solve.paper, sums.floor + solve.floor)
+    hio = stages.hio(volume)
+    rows = {
+        "PSFs and right-hand side": sums,
+        f"Solve: {steps} iterations, against {stages.PAPER_ITERATIONS:,}": solve,
+        f"Reduction, to an error of {error:.2e}": whole,
+        "One HIO iteration": hio,
+    }
+    table(
+        ["One core", "Fast path", "The paper's form", "Floor", "Paper's form / fast", "Fast / floor"],
+        *(
+            [
+                name,
+                f"{t.fast:.3g} s",
+                f"{t.paper:.3g} s" if t is hio else f"{t.paper:,.0f} s, extrapolated",
+                f"{t.floor:.3g} s",
+                f"{t.paper / t.fast:.0f}",
+                f"{t.fast / t.floor:.2f}",
+            ]
+            for name, t in rows.items()
+        ),
+    )
+    return hio.paper
+
+
+class Jobs:
+    """Whole runs, gathered into one table."""
+
+    def __init__(self, folder, unit_s):
+        self.folder, self.unit_s, self.rows = folder, unit_s, []
+
+    def run(self, name, job, command="run", error=None):
+        output = self.folder / "out"
+        shutil.rmtree(output, ignore_errors=True)
+        seconds, summary, peak_gb = cssi(command, job, output)
+        found = error(output) if error else summary.get("truth_error")
+        predicted = cssi_dask.check(output.with_suffix(".toml")).memory_bytes
+        self.rows.append(
+            [
+                name,
+                f"{seconds:.0f} s" + (f", {seconds / self.unit_s:.0f} units" if self.unit_s else ""),
+                "-" if found is None else f"{found:.4f}",
+                f"{peak_gb:.2f} ({predicted / 1e9:.2f})",
+                ", ".join(f"{stage} {s:.0f}" for stage, s in summary["timings_s"].items() if s >= 0.5),
+            ]
+        )
+        print(*self.rows[-1], sep="; ", file=sys.stderr, flush=True)
+        return summary
+
+    def show(self):
+        table(["Two workers", "Time", "Error", "Worker's peak, GB (predicted)", "Stages, s"], *self.rows)
+
+
+def whole_jobs(scan, jobs):
+    two = jobs.run("From .npy to report, 4 seeds", scan.job(), error=scan.error)
+    shutil.rmtree(jobs.folder / "out/seeds")
+    _, one, _ = cssi("reconstruct", scan.job(cluster={"workers": 1}), jobs.folder / "out")
+    gain = one["timings_s"]["reconstruct"] / two["timings_s"]["reconstruct"]
+    print(f"\nSeeds per hour, 2 workers against 1: {gain:.2f} times")
+    refined = scan.job(reconstruction={"grid_refinement": 1.5})
+    jobs.run("The same at the default refinement", refined, error=scan.error)
+
+
+def scaling(jobs):
+    def turning(degrees, count):
+        return {"rotation_deg": {"start": 0, "step": degrees / (count - 1), "count": count}}
+
+    two = {"seeds": 2}
+    jobs.run("Simulated and reduced, 3,840 frames", simulated_job(series=turning(181, 3840)), "reduce")
+    star = simulated_job(
+        specimen={"diameter_nm": 200, "height_nm": 50},
+        detector={"distance_mm": 500, "shape": [465, 1021]},
+        series=turning(337, 713),
+        simulation={"phantom": {"name": "siemens_star"}},
+        reconstruction=two,
+    )
+    jobs.run("Siemens star, simulated, 2 seeds", star)
+    large = simulated_job(
+        specimen={"diameter_nm": 260 * 20 / 3, "height_nm": 66 * 20 / 3},
+        series=turning(181, 832),
+        simulation={"phantom": {"name": "porous_medium", "shape": [67, 261, 261]}},
+        reconstruction=two,
+    )
+    jobs.run("Ten times the voxels, simulated, 2 seeds", large)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="stages|jobs|scaling")
+    parser.add_argument(
+        "--folder", type=Path, help="where to keep frames and outputs; a temporary one by default"
+    )
+    options = parser.parse_args()
+    parts = options.parts or ["stages", "jobs"]
+    if unknown := set(parts) - {"stages", "jobs", "scaling"}:
+        parser.error(f"there is no part called {unknown.pop()}")
+    kernels = {f"{p['internal_api']} {p['architecture']}" for p in threadpool_info() if p.get("architecture")}
+    print(f"{psutil.cpu_count()} cores; BLAS kernel: {', '.join(sorted(kernels))}")
+    with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
+        folder = (options.folder or Path(scratch)).absolute()
+        folder.mkdir(parents=True, exist_ok=True)
+        jobs = Jobs(folder, stage_table(Scan(folder)) if "stages" in parts else None)
+        if "jobs" in parts:
+            whole_jobs(Scan(folder), jobs)
+        if "scaling" in parts:
+            scaling(jobs)
+        if jobs.rows:
+            jobs.show()
+
+
+if __name__ == "__main__":
+    main()
