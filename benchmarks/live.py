@@ -115,6 +115,7 @@ def compare_with_batch(client, processes, folder, count, wait_s):
     live, batch = (opened(folder / name / "reduced/0.zarr") for name in ("live", "batch"))
     difference = np.linalg.norm(live.intensity - batch.intensity) / np.linalg.norm(batch.intensity)
     print(
+        f"  Frames are stored as {live.sizes['row']} x {live.sizes['column']}, after automatic binning.\n"
         f"  Last frame to final volume {wait_s:.1f} s, batch reduction {batch_s:.1f} s "
         f"({cpu_s(processes) - spent:.0f} CPU s): ratio {wait_s / batch_s:.2f}.\n"
         f"  Volumes differ by {difference:.1e}, after {live.iterations} and {batch.iterations} iterations.",
