@@ -106,13 +106,13 @@ def table(*rows):
 def stage_table(scan):
     """Returns the unit of time."""
     exact = complete_volume(scan.specimen, scan.setup.incidence, scan.setup.grid).intensity
-    sums, solve, steps, error, volume = stages.reduction(scan.setup, np.load(scan.path), scan.phi_deg, exact)
+    sums, solve, steps, errors, volume = stages.reduction(scan.setup, np.load(scan.path), scan.phi_deg, exact)
     whole = stages.Times(sums.fast + solve.fast, sums.paper + solve.paper, sums.floor + solve.floor)
     hio = stages.hio(volume)
     rows = {
         "PSFs and right-hand side": sums,
         f"Solve: {steps} iterations, against {stages.PAPER_ITERATIONS:,}": solve,
-        f"Reduction, to an error of {error:.2e}": whole,
+        f"Reduction, to an error of {errors[0]:.1e} ({errors[1]:.1e} with the rim)": whole,
         "One HIO iteration": hio,
     }
     table(

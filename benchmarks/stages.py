@@ -48,7 +48,10 @@ def per_step(run, few, many, repeats):
 
 
 def reduction(setup, frames, phi_deg, exact):
-    """Times of the sums and of the solve, the solve's iterations, its error and its volume."""
+    """Times of the sums and of the solve, the solve's iterations, its errors and its volume.
+
+    The errors are inside the Nyquist disc, and with the few voxels that the mask keeps beyond it.
+    """
 
     def add_all():
         accumulator = Accumulator(PlanesMethod(setup))
@@ -60,18 +63,21 @@ def reduction(setup, frames, phi_deg, exact):
 
     def error_of(state):
         volume = accumulator.volume(state.solution)
-        return relative_error(volume.intensity, exact * volume.measured)
+        masks = volume.measured & disc, volume.measured
+        return [relative_error(volume.intensity * mask, exact * mask) for mask in masks]
+
+    q = setup.grid.q_axis
+    disc = np.hypot(q[:, None], q) <= 0.5 / setup.grid.voxel_nm
 
     Accumulator(PlanesMethod(setup)).add(frames[:1], phi_deg[:1])  # Compiles the kernels.
     summing, accumulator = timed(add_all)
     errors = []
     accumulator.solve(callback=lambda state: errors.append(error_of(state)))
-    steps = next((n for n, error in enumerate(errors, start=1) if error <= WANTED_ERROR), len(errors))
+    steps = next((n for n, error in enumerate(errors, start=1) if error[0] <= WANTED_ERROR), len(errors))
     solving, volume = timed(
         lambda: accumulator.volume(accumulator.solve(tolerance=0, max_iterations=steps).solution)
     )
     sums_floor, step_floor = _reduction_floor(accumulator, len(frames))
-    del accumulator
     paper_sums, paper_step = _six_psf(setup, frames, phi_deg)
     return (
         Times(summing, paper_sums, sums_floor),

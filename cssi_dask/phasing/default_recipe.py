@@ -31,6 +31,8 @@ _CLIMB_CYCLES = 8
 _STRENGTH_PER_RESIDUAL, _STRONGEST = 0.15, 2e-2
 """The first strength of total variation to try, from the amplitude residual, which by then is the noise."""
 _TRIES, _EASING = 5, 2.5
+_SETTLED = 0.01
+"""The relative change of the density under which a step need not be repeated."""
 _LEAST_GAIN = 5e-4
 """Held-out columns share a little noise with their neighbours, which flatters a weaker prior."""
 _WEAKEST_REFINED = 6e-4
@@ -76,6 +78,8 @@ def closing_steps(moves: Moves, total_variation: float | None = None) -> list[St
         strength = max(float(f"{notes['total_variation'] / _EASING:.2g}"), weakest)
         if notes.get("strengths_eased", 0) < number or strength >= notes["total_variation"]:
             return estimate
+        if estimate.history[-1].get("change", 1) < _SETTLED / 2:  # The prior no longer matters.
+            return estimate
         tried = moves.fit_noise(estimate, 25, strength, hold_out=True)
         if tried.notes["held_out_residual"] >= (1 - _LEAST_GAIN) * notes["held_out_residual"]:
             return estimate
@@ -83,7 +87,7 @@ def closing_steps(moves: Moves, total_variation: float | None = None) -> list[St
 
     def polish(estimate: Estimate, _: np.random.Generator) -> Estimate:
         last = estimate.history[-1]
-        if last["step"] == "polish" and last.get("change", 0) < 0.01:
+        if last["step"] == "polish" and last.get("change", 0) < _SETTLED:
             return estimate
         estimate = moves.rescale_series(estimate)
         return moves.fit_noise(estimate, 40, estimate.notes["total_variation"], hold_out=False)

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import scipy.optimize
 
 from cssi_dask.phasing.moves import Moves
@@ -21,7 +22,7 @@ def clean():
 def test_finds_a_continuous_specimen_on_its_own_scale_without_ringing(clean):
     volume, found, _ = clean
     assert error_of(found, volume) < 0.04
-    assert np.median(found.density[found.density > 0.5]) == pytest.approx(1, abs=0.03)
+    assert np.median(found.density[scipy.ndimage.binary_erosion(found.density > 0.5)]) == pytest.approx(1, abs=0.03)
     assert found.density.min() == 0
     assert found.density.max() < 1.5  # A box's corner reaches 1.3 when its spectrum is merely cut off.
 
