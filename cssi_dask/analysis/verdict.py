@@ -94,7 +94,8 @@ def _fit(evidence: Evidence) -> _Point:
         finding,
         "" if evidence.unexplained <= MOST_UNEXPLAINED else "it does not explain the frames",
         "checking the angles and their order, detector.center_px, the incident angle, the mask and any "
-        "background (`cssi check` draws the geometry); then larger bounds in [specimen]",
+        "background (`cssi check` draws the geometry); then larger bounds in [specimen], or "
+        "reconstruction.non_negative = false if the contrast can be negative",
     )
 
 
