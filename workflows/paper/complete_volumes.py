@@ -42,6 +42,15 @@ def main(study: Study) -> None:
         ["Specimen", "Case", "Dark layers", "Other layers", "The dark layers in case 5"],
         [by_layers(subject, row, case) for subject, row in results.items() for case in (1, 2)],
     )
+    study.table(
+        "Whether cases 3 and 5 have settled",
+        ["Specimen", "Case", "Error after each of the last four cycles"],
+        [
+            [subject.title, str(case), ", ".join(f"{error:.3f}" for error in row[case]["errors"][-4:])]
+            for subject, row in results.items()
+            for case in (3, 5)
+        ],
+    )
     for subject, row in results.items():
         draw(study, subject, "complete_volumes", {f"case {case}": result for case, result in row.items()})
         angles = sorted({angle for angles in CASES.values() for angle in angles})
