@@ -70,7 +70,9 @@ def seeds_of(context: Context, half: int | None = None) -> list[Seed]:
         [path for path in (settings.start.density, settings.start.support) if path] if settings.start else []
     )
     one = settings.for_one_seed()
-    inputs = [Store(path).attributes["made_from"] for path in reduced], file_stamps(start), one.model_dump()
+    grid = context.experiment.grid.refined(one.grid_refinement)  # Seeds on two grids cannot be compared.
+    volumes = [Store(path).attributes["made_from"] for path in reduced]
+    inputs = volumes, file_stamps(start), one.model_dump(), grid
     wanted = context.output.work / "seeds-wanted"
     return [
         Seed(
