@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 
 from cssi_dask.arrays import Array, Mask
 from cssi_dask.fourier.in_place import fft_in_place
+from cssi_dask.fourier.threads import in_shares
 from cssi_dask.phasing import kernel
 from cssi_dask.phasing.columns import BLOCK, ColumnLayout
 from cssi_dask.phasing.phaser import Residuals
@@ -43,6 +45,7 @@ class CollapsedPhaser:
             for s in (1, -1)
         )
         self._spectrum = np.zeros((spare + 1, self._layers), np.float32)
+        self._padded = self._spectrum[:-1].reshape(size, size, -1)
         reach = int(layout.kx.max())
         self._bands = (slice(0, reach + 1), slice(size - reach, size))
         unmeasured = np.zeros((size, size), bool)
@@ -50,7 +53,8 @@ class CollapsedPhaser:
         self._unmeasured = np.setdiff1d(np.flatnonzero(unmeasured), [self._plus, self._minus])
 
         response = np.concatenate([v.incidence.layer_response(v.qz, grid.z_nm) for v in volumes])
-        stacked = np.pad(np.concatenate([response.real, response.imag]), ((0, 0), (0, grid.layers % 2)))
+        stacked = np.stack([response.real, response.imag], axis=1).reshape(-1, grid.layers)
+        stacked = np.pad(stacked, ((0, 0), (0, grid.layers % 2)))
         # Unpacking doubles X, and the two sides each give half of g; so amplitudes are doubled throughout,
         # and the step is halved at the end.
         self._forward = stacked.astype(np.float32)
@@ -161,15 +165,15 @@ class CollapsedPhaser:
         carry: float = 0,
     ) -> Array:
         """Twice the step from `held`, as a view of the work buffer."""
-        size, width = self.grid.fft_size, self.grid.width
-        real = self._spectrum[:-1].reshape(size, size, -1)
+        real, width = self._padded, self.grid.width
         padded = real.view(np.complex64)
         real[:width, :width], real[:width, width:], self._spectrum[-1] = held, 0, 0
         fft_in_place(padded[:width], axis=1)
         for band in self._bands:
             real[width:, band] = 0
             fft_in_place(padded[:, band], axis=0)
-        kernel.sweep(
+        sweep = partial(
+            kernel.sweep,
             mode,
             self._spectrum,
             self._plus,
@@ -187,6 +191,7 @@ class CollapsedPhaser:
             np.float32(beta),
             np.float32(carry),
         )
+        in_shares(sweep, len(self._plus))
         if mode != kernel.PREDICT:
             kernel.clear(self._spectrum, self._unmeasured)
             for band in self._bands:
@@ -209,19 +214,18 @@ class CollapsedPhaser:
     def hio(self, density: Array, support: Mask, steps: int, beta: float = 0.9) -> Array:
         held, inside = self.inward(density * support), self.inward(support) / 2
         blocks, rows, _ = self.gain.shape
-        e, y = (np.zeros((blocks, count, 2 * BLOCK), np.float32) for count in (rows, self._layers))
+        e = np.zeros((blocks, rows // 2, 4 * BLOCK), np.float32)
+        y = np.zeros((blocks, self._layers, 2 * BLOCK), np.float32)
         for number in range(steps):
-            twice = self._sweep(
-                kernel.FEED_BACK, held, self._amplitude, self.gain, e, y, beta, beta * (number > 0)
-            )
-            held += np.multiply(twice, inside, out=twice)
+            self._sweep(kernel.FEED_BACK, held, self._amplitude, self.gain, e, y, beta, beta * (number > 0))
+            kernel.advance(held, self._padded, inside)
         return self.outward(held)
 
     def er(self, density: Array, support: Mask, steps: int) -> Array:
         held, inside = self.inward(density * support), self.inward(support) / 2
         for _ in range(steps):
-            twice = self._sweep(kernel.REDUCE, held, self._amplitude, self.gain, self.gain)
-            held += np.multiply(twice, inside, out=twice)
+            self._sweep(kernel.REDUCE, held, self._amplitude, self.gain, self.gain)
+            kernel.advance(held, self._padded, inside)
         return self.outward(held)
 
     def predict(self, density: Array) -> Array:
@@ -240,5 +244,5 @@ class CollapsedPhaser:
 
 def relative_misfit(model: Array, data: Array, weights: Array) -> float:
     """The weighted l2 norm of model - data, over that of the data."""
-    error, total = (np.sum(weights * np.square(a, dtype=float)) for a in (model - data, data))
+    error, total = (np.einsum("bpc,bpc->bc", weights * a, a).sum(dtype=float) for a in (model - data, data))
     return math.sqrt(error / total)

@@ -8,7 +8,8 @@ With X the padded transform of the density, K the layers' response and T = F* W 
 X' is not known until the next step, so e and y are stored without it and completed there.
 
 Within a block the rows are layers or planes, and the columns are the real parts of BLOCK columns followed by
-their imaginary parts. Side 1 holds the conjugate of the amplitude at -q_par.
+their imaginary parts. A plane has two adjacent rows, from Re K and Im K. Side 1 holds the conjugate of
+the amplitude at -q_par.
 """
 
 import numba
@@ -50,66 +51,90 @@ def _pack(spectrum: Array, plus: Array, minus: Array, g: Array) -> None:
 
 
 @_jit
-def _to_sides(u: Array) -> None:
-    # (Re K) X and (Im K) X become K X and conj(K) X.
-    planes = len(u) // 2
-    for p in range(planes):
-        real, imaginary = u[p], u[planes + p]
-        for c in range(BLOCK):
-            ur, ui, vr, vi = real[c], real[BLOCK + c], imaginary[c], imaginary[BLOCK + c]
-            real[c], real[BLOCK + c] = ur - vi, ui + vr
-            imaginary[c], imaginary[BLOCK + c] = ur + vi, ui - vr
+def _sides(row: Array, c: int) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    # (Re K) X and (Im K) X become the real and imaginary parts of K X and of conj(K) X.
+    ur, ui, vr, vi = row[c], row[BLOCK + c], row[2 * BLOCK + c], row[3 * BLOCK + c]
+    return ur - vi, ui + vr, ur + vi, ui - vr
 
 
 @_jit
-def _from_sides(u: Array) -> None:
-    planes = len(u) // 2
-    for p in range(planes):
-        plus, minus = u[p], u[planes + p]
+def _join(row: Array, c: int, pr: np.float32, pi: np.float32, mr: np.float32, mi: np.float32) -> None:
+    # The adjoint of `_sides`.
+    row[c], row[BLOCK + c], row[2 * BLOCK + c], row[3 * BLOCK + c] = pr + mr, pi + mi, pi - mi, mr - pr
+
+
+@_jit
+def _excess(real: np.float32, imaginary: np.float32, amplitude: np.float32) -> np.float32:
+    return amplitude / np.sqrt(real * real + imaginary * imaginary + _TINY) - _f(1)
+
+
+@_jit
+def _noisy_excess(model: np.float32, measured: np.float32, floor: np.float32) -> np.float32:
+    return (measured - model) / (model + max(measured, _f(0)) + floor + _TINY)
+
+
+@_jit
+def _predict(u: Array, out: Array) -> None:
+    for p in range(len(u)):
+        row, m = u[p], len(u) + p
         for c in range(BLOCK):
-            pr, pi, mr, mi = plus[c], plus[BLOCK + c], minus[c], minus[BLOCK + c]
-            plus[c], plus[BLOCK + c] = pr + mr, pi + mi
-            minus[c], minus[BLOCK + c] = pi - mi, mr - pr
+            pr, pi, mr, mi = _sides(row, c)
+            out[p, c], out[m, c] = pr * pr + pi * pi, mr * mr + mi * mi
 
 
 @_jit
 def _reduce(u: Array, amplitude: Array, gain: Array) -> None:
     for p in range(len(u)):
-        row, target, weight = u[p], amplitude[p], gain[p]
+        row, m = u[p], len(u) + p
         for c in range(BLOCK):
-            ar, ai = row[c], row[BLOCK + c]
-            factor = (target[c] / np.sqrt(ar * ar + ai * ai + _TINY) - _f(1)) * weight[c]
-            row[c], row[BLOCK + c] = ar * factor, ai * factor
+            pr, pi, mr, mi = _sides(row, c)
+            plus = _excess(pr, pi, amplitude[p, c]) * gain[p, c]
+            minus = _excess(mr, mi, amplitude[m, c]) * gain[m, c]
+            _join(row, c, pr * plus, pi * plus, mr * minus, mi * minus)
+
+
+@_jit
+def _fit_noisy(u: Array, measured: Array, gain: Array, floor: Array) -> None:
+    for p in range(len(u)):
+        row, m = u[p], len(u) + p
+        for c in range(BLOCK):
+            pr, pi, mr, mi = _sides(row, c)
+            plus = _noisy_excess(pr * pr + pi * pi, measured[p, c], floor[p, c]) * gain[p, c]
+            minus = _noisy_excess(mr * mr + mi * mi, measured[m, c], floor[m, c]) * gain[m, c]
+            _join(row, c, pr * plus, pi * plus, mr * minus, mi * minus)
+
+
+@_jit
+def _fed_back(
+    kr: np.float32,
+    ki: np.float32,
+    amplitude: np.float32,
+    gain: np.float32,
+    e: Array,
+    c: int,
+    beta: np.float32,
+    carry: np.float32,
+) -> tuple[np.float32, np.float32]:
+    er, ei = e[c] + carry * kr, e[BLOCK + c] + carry * ki
+    ar, ai = kr + er, ki + ei
+    excess = _excess(ar, ai, amplitude)
+    dr, di = ar * excess, ai * excess
+    keep = _f(1) if gain > 0 else _f(0)
+    e[c], e[BLOCK + c] = keep * (er - beta * (ar + dr)), keep * (ei - beta * (ai + di))
+    return dr * gain, di * gain
 
 
 @_jit
 def _feed_back(
     u: Array, amplitude: Array, gain: Array, e: Array, beta: np.float32, carry: np.float32
 ) -> None:
-    # Masked points have no amplitude, so their feedback follows K X, stays bounded, and has no gain.
     for p in range(len(u)):
-        row, target, weight, stored = u[p], amplitude[p], gain[p], e[p]
+        row, stored, m = u[p], e[p], len(u) + p
         for c in range(BLOCK):
-            kr, ki = row[c], row[BLOCK + c]
-            er, ei = stored[c] + carry * kr, stored[BLOCK + c] + carry * ki
-            ar, ai = kr + er, ki + ei
-            factor = target[c] / np.sqrt(ar * ar + ai * ai + _TINY) - _f(1)
-            dr, di = ar * factor, ai * factor
-            keep = _f(1) if weight[c] > 0 else _f(0)
-            stored[c] = keep * (er - beta * (er + kr + dr))
-            stored[BLOCK + c] = keep * (ei - beta * (ei + ki + di))
-            row[c], row[BLOCK + c] = dr * weight[c], di * weight[c]
-
-
-@_jit
-def _fit_noisy(u: Array, measured: Array, gain: Array, floor: Array) -> None:
-    for p in range(len(u)):
-        row, target, weight, noise = u[p], measured[p], gain[p], floor[p]
-        for c in range(BLOCK):
-            ar, ai = row[c], row[BLOCK + c]
-            model = ar * ar + ai * ai
-            factor = (target[c] - model) / (model + max(target[c], _f(0)) + noise[c] + _TINY) * weight[c]
-            row[c], row[BLOCK + c] = ar * factor, ai * factor
+            pr, pi, mr, mi = _sides(row, c)
+            pr, pi = _fed_back(pr, pi, amplitude[p, c], gain[p, c], stored, c, beta, carry)
+            mr, mi = _fed_back(mr, mi, amplitude[m, c], gain[m, c], stored, 2 * BLOCK + c, beta, carry)
+            _join(row, c, pr, pi, mr, mi)
 
 
 @_jit
@@ -143,8 +168,10 @@ def sweep(
     mixed: Array,
     beta: np.float32,
     carry: np.float32,
+    first: int,
+    last: int,
 ) -> None:
-    """Replace the measured columns of `spectrum[q, layer]` by y + g.
+    """In blocks `first` to `last`, replace the measured columns of `spectrum[q, layer]` by y + g.
 
     `extra` is e for FEED_BACK, the noise floor for FIT_NOISY and the output for PREDICT. `carry` is beta, or
     zero at a run's first step.
@@ -152,22 +179,19 @@ def sweep(
     layers = forward.shape[1]
     x, g = np.empty((layers, 2 * BLOCK), np.float32), np.empty((layers, 2 * BLOCK), np.float32)
     product, u = np.empty((layers, 2 * BLOCK), np.float32), np.empty((len(forward), 2 * BLOCK), np.float32)
-    for block in range(len(plus)):
+    by_plane = u.reshape(-1, 4 * BLOCK)
+    for block in range(first, last):
         _unpack(spectrum, plus[block], minus[block], x)
         np.dot(forward, x, u)
-        _to_sides(u)
         if mode == PREDICT:
-            for p in range(len(u)):
-                for c in range(BLOCK):
-                    extra[block, p, c] = u[p, c] ** 2 + u[p, BLOCK + c] ** 2
+            _predict(by_plane, extra[block])
             continue
         if mode == REDUCE:
-            _reduce(u, data[block], gain[block])
+            _reduce(by_plane, data[block], gain[block])
         elif mode == FIT_NOISY:
-            _fit_noisy(u, data[block], gain[block], extra[block])
+            _fit_noisy(by_plane, data[block], gain[block], extra[block])
         else:
-            _feed_back(u, data[block], gain[block], extra[block], beta, carry)
-        _from_sides(u)
+            _feed_back(by_plane, data[block], gain[block], extra[block], beta, carry)
         np.dot(backward, u, g)
         if mode == FEED_BACK:
             if kind[block] == SHARED:
@@ -184,6 +208,15 @@ def sweep(
                 stored[i] = now - beta * (now + tx[i] + step[i])
                 step[i] += now
         _pack(spectrum, plus[block], minus[block], g)
+
+
+@_jit
+def advance(held: Array, padded: Array, inside: Array) -> None:
+    """held += inside * padded[y, x, z], over the corner of `padded` that `held` covers."""
+    for y in range(len(held)):
+        row, step, keep = held[y].ravel(), padded[y].ravel(), inside[y].ravel()
+        for i in range(len(row)):
+            row[i] += keep[i] * step[i]
 
 
 @_jit

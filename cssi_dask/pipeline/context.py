@@ -3,8 +3,10 @@
 import logging
 import time
 from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
+from dask.system import cpu_count
 from distributed import Client
 
 from cssi_dask.pipeline.experiment import Experiment
@@ -16,12 +18,17 @@ logger = logging.getLogger(__name__)
 
 _Result = TypeVar("_Result")
 
+_MOST_THREADS = 4
+
 Progress = Callable[[str, float, int], None]
 """Told a stage's name, how many of its tasks are done (with fractions) and how many there are."""
 
 
 class Context:
-    """`connect` is called when a task first needs the cluster, so a finished job starts none."""
+    """`connect` is called when a task first needs the cluster, so a finished job starts none.
+
+    If the cluster is the job's own and `on_one_machine`, a stage with few tasks lends them the idle cores.
+    """
 
     def __init__(
         self,
@@ -30,11 +37,12 @@ class Context:
         connect: Callable[[], Client],
         progress: Progress | None = None,
         terms: Terms | None = None,
+        on_one_machine: bool = False,
     ) -> None:
         self.experiment, self.job, self.summary = experiment, experiment.job, summary
         self.output = OutputFolder(experiment.job.output)
         self.terms = terms or Terms()
-        self._connect, self._progress = connect, progress
+        self._connect, self._progress, self._on_one_machine = connect, progress, on_one_machine
         self._client: Client | None = None
 
     @property
@@ -62,11 +70,14 @@ class Context:
             if self._progress:
                 self._progress(stage, done, len(arguments))
 
-        client = self.client
+        client, terms = self.client, self.terms
+        if self._on_one_machine:
+            cores = min(len(client.nthreads()), cpu_count())
+            terms = replace(terms, threads=max(1, min(cores // len(arguments), _MOST_THREADS)))
         started = time.monotonic()
         on_progress(0)
         try:
-            yield from run_tasks(client, function, arguments, self.terms, on_progress)
+            yield from run_tasks(client, function, arguments, terms, on_progress)
         finally:
             self.summary.add_time(stage, time.monotonic() - started)
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Concatenate, TypeVar
 
+import scipy.fft
 from distributed import Reschedule, get_worker
 from distributed.core import Status
 from threadpoolctl import threadpool_limits
@@ -33,6 +34,7 @@ class Terms:
     memory_bytes: int = 0
     checkpoint_every_s: float = DEFAULT_CHECKPOINT_S
     priority: int = 0
+    threads: int = 1
     version: str = __version__
 
     def check_not_cancelled(self) -> None:
@@ -142,7 +144,8 @@ def execute(function: TaskFunction[_Result], task: Task, arguments: tuple[Any, .
         if "fraction" in note:
             worker.log_event(task.topic, (task.number, note["fraction"]))
         task._saved = time.monotonic()
-        result = function(task, *arguments)
+        with scipy.fft.set_workers(terms.threads):  # Unlike BLAS's threads, these change no bit of a result.
+            result = function(task, *arguments)
         if _worker_is_leaving() and (result is None or isinstance(result, float)):
             task._leave_note(result=result)  # Or a task that outlasts its workers would be repeated for ever.
         return result

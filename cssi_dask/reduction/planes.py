@@ -15,6 +15,7 @@ import scipy.fft
 
 from cssi_dask.arrays import Array, Mask
 from cssi_dask.fourier.conjugate_gradients import Operator
+from cssi_dask.fourier.threads import in_shares
 from cssi_dask.physics.detector import turn
 from cssi_dask.reduction.basis import basis_mixture, intensity_family
 from cssi_dask.reduction.hole import HoleCorrection, hole_radii
@@ -161,11 +162,17 @@ class PlanesMethod(Method):
 
         def operator(coefficients: Array) -> Array:
             spectra = fft.forward(coefficients)
-            for start in range(0, len(spectra), _PIXELS_PER_PRODUCT):
-                block = slice(start, start + _PIXELS_PER_PRODUCT)
-                on_planes = basis @ spectra[block].T
-                on_planes *= psf[:, block]
-                np.matmul(on_planes.T, basis, out=spectra[block])
+
+            def spread(first: int, last: int) -> None:
+                for start in range(
+                    first * _PIXELS_PER_PRODUCT, last * _PIXELS_PER_PRODUCT, _PIXELS_PER_PRODUCT
+                ):
+                    block = slice(start, start + _PIXELS_PER_PRODUCT)
+                    on_planes = basis @ spectra[block].T
+                    on_planes *= psf[:, block]
+                    np.matmul(on_planes.T, basis, out=spectra[block])
+
+            in_shares(spread, math.ceil(len(spectra) / _PIXELS_PER_PRODUCT))
             return fft.backward()
 
         return NormalEquations(operator, sums["rhs"], self._preconditioner(sums["psf"]))

@@ -101,7 +101,8 @@ def drive(
                     check_workers(connected, memory, [folder.path, *data])
                 return connected
 
-            return Context(experiment, summary, start_cluster, show_progress, terms)
+            on_one_machine = not client and job.cluster.kind == "local"
+            return Context(experiment, summary, start_cluster, show_progress, terms, on_one_machine)
 
         if live or experiment is None:
             experiment = follow_scan(job, experiment, summary, Terms(lease.file), context_of)

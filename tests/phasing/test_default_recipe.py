@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.ndimage
 import scipy.optimize
 
@@ -22,7 +23,9 @@ def clean():
 def test_finds_a_continuous_specimen_on_its_own_scale_without_ringing(clean):
     volume, found, _ = clean
     assert error_of(found, volume) < 0.04
-    assert np.median(found.density[scipy.ndimage.binary_erosion(found.density > 0.5)]) == pytest.approx(1, abs=0.03)
+    assert np.median(found.density[scipy.ndimage.binary_erosion(found.density > 0.5)]) == pytest.approx(
+        1, abs=0.03
+    )
     assert found.density.min() == 0
     assert found.density.max() < 1.5  # A box's corner reaches 1.3 when its spectrum is merely cut off.
 
@@ -31,6 +34,12 @@ def test_a_seed_continues_from_any_step_to_the_same_bits(clean):
     volume, found, states = clean
     for state in (states[7], states[-12]):
         np.testing.assert_array_equal(phased(volume, resume=state).density, found.density)
+
+
+def test_threads_change_no_bit(clean):
+    volume, found, states = clean
+    with scipy.fft.set_workers(3):
+        np.testing.assert_array_equal(phased(volume, resume=states[35]).density, found.density)
 
 
 @pytest.mark.parametrize("seed", range(3))
