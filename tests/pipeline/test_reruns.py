@@ -90,6 +90,10 @@ def test_no_setting_or_file_leaves_a_stale_volume(run, frames, tmp_path):
         run("reduce", **job)
         return read(tmp_path / "out/reduced/0.zarr", "intensity")
 
+    def series_contents():
+        """The hash that the reduction depends on."""
+        return zarr.open_group(tmp_path / "out/series/0.zarr", mode="r").attrs["contents"]
+
     changes = {
         "mask": lambda: np.save(tmp_path / "mask.npy", mask | (np.arange(mask.shape[1]) == 20)),
         "log": lambda: (tmp_path / "angles.csv").write_text(
@@ -100,12 +104,16 @@ def test_no_setting_or_file_leaves_a_stale_volume(run, frames, tmp_path):
         "right": lambda: job["detector"].update(right="-column"),
         "beam": lambda: job.update(beam={"wavelength_nm": 0.171}),
         "substrate": lambda: job.update(substrate={"delta": 8e-6}),
-        "bounds": lambda: job.update(specimen={"height_nm": 24.5}),
     }
-    last = volume()
+    first = volume()
     for name, change in changes.items():
+        before = series_contents()
         change()
-        assert not np.array_equal(last, last := volume()), name
+        run("import", **job)
+        assert series_contents() != before, name
+    assert not np.array_equal(first, second := volume())
+    job.update(specimen={"height_nm": 24.5})
+    assert not np.array_equal(second, volume())
 
 
 def test_series_come_and_go_without_disturbing_the_others(run, tmp_path):
