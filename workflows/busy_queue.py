@@ -21,7 +21,7 @@ def main():
     with tempfile.TemporaryDirectory(prefix="cssi-queue-") as scratch:
         folder = Path(scratch)
         (queue := folder / "queue").mkdir()
-        job = small_job(folder, seeds=1, recipe="paper", cycles=1)
+        job = small_job(folder, frames=60, seeds=1, recipe="paper", cycles=1)
         del job["reduction"]
 
         def submit(number):
@@ -36,7 +36,7 @@ def main():
             handles = list(pool.map(submit, range(JOBS)))
 
         started = time.monotonic()
-        subprocess.run([*CSSI, "serve", queue, "--workers", "2", "--until-empty"], check=True)
+        subprocess.run([*CSSI, "serve", queue, "--jobs", "7", "--until-empty"], check=True)
         subprocess.run([*CSSI, "list", queue], check=True)
         once = sum(each.status()["state"] == "done" and each.logs().count("Started") == 1 for each in handles)
         distinct = len({each.status()["seeds"][0]["intensity_residual"] for each in handles})

@@ -25,7 +25,7 @@ import xarray as xr
 
 import cssi_dask
 
-VICTIMS = ("worker", "driver", "service")
+VICTIMS = ("service", "driver", "worker")
 #: What appears in the output folder once a stage has work to lose.
 UNDER_WAY = {
     "import": "work/series-*/frames/c.*",
@@ -38,19 +38,19 @@ FRAMES = 720
 PATIENCE_S = 600
 
 
-def small_job(folder, client=None, **reconstruction):
+def small_job(folder, client=None, frames=FRAMES, **reconstruction):
     """A few voxels and many frames, so that each stage is short and yet has many steps."""
     job = tomllib.loads(Path(__file__).with_name("quickstart.toml").read_text())
     job["detector"] |= {"pixel_size_um": 700, "shape": [32, 33], "center_px": [43, 16]}
     job["series"][0]["rotation_deg"] = {"start": 0, "step": 3, "count": 60}
     cssi_dask.run(job, output=folder / "simulated", until="simulate", client=client)
     with xr.open_zarr(folder / "simulated/series/0.zarr", consolidated=False) as series:
-        np.save(folder / "frames.npy", np.resize(series.frames.values.astype(np.int32), (FRAMES, 32, 33)))
+        np.save(folder / "frames.npy", np.resize(series.frames.values.astype(np.int32), (frames, 32, 33)))
     del job["simulation"]
-    angles = np.resize(3.0 * np.arange(60), FRAMES).tolist()
+    angles = np.resize(3.0 * np.arange(60), frames).tolist()
     job["series"][0] |= {"frames": str(folder / "frames.npy"), "rotation_deg": angles}
     return job | {
-        "reduction": {"frames_per_task": FRAMES // 2, "tolerance": 1e-9, "max_iterations": 30},
+        "reduction": {"frames_per_task": frames // 2, "tolerance": 1e-9, "max_iterations": 30},
         "reconstruction": {"seeds": 2, "grid_refinement": 1} | reconstruction,
     }
 
@@ -84,6 +84,7 @@ class Round:
             (folder / "site.toml").write_text(tomli_w.dumps(cluster))
             cssi_dask.submit(job, output=self.output, queue=folder / "queue")
             self.command = ["serve", folder / "queue", "--profile", folder / "site.toml", "--until-empty"]
+            self.command += ["--read-root", job["series"][0]["frames"].rpartition(os.sep)[0]]
         else:
             (folder / "job.toml").write_text(tomli_w.dumps(job | {"output": "out", "cluster": cluster}))
             self.command = ["reconstruct", folder / "job.toml"]
@@ -142,7 +143,8 @@ class Round:
 
     def finish(self):
         if self.process.wait(PATIENCE_S) != 0 or cssi_dask.status(self.output)["state"] != "done":
-            raise AssertionError(f"the job did not finish:\n{self.log()}")
+            error = cssi_dask.status(self.output).get("error")
+            raise AssertionError(f"the job did not finish: {error}\n{self.log()}")
         return outcome(self.output)
 
     def __enter__(self):
@@ -188,7 +190,8 @@ def main():
                 for stage in UNDER_WAY:
                     if kills.total() < options.kills and disturbed.wait_until_under_way(stage):
                         time.sleep(chance.uniform(0, 0.4) * seconds[stage])
-                        kills[victim, disturbed.kill(victim, chance.choice)] += 1
+                        kills[victim, caught := disturbed.kill(victim, chance.choice)] += 1
+                        print(f"killed the {victim} in {caught}", flush=True)
                 found = disturbed.finish()
             differing = [name for name in expected if found[name] != expected[name]]
             rounds["different" if differing else "identical"] += 1

@@ -32,10 +32,11 @@ def reaches(stage, output):
     return found.get("stage") == stage
 
 
-def test_a_submitted_job_outlives_its_terminal_refuses_a_rival_and_is_cancelled(client, finished, tmp_path):
+def test_a_submitted_job_runs_alone_refuses_a_rival_and_is_cancelled(client, finished, tmp_path, request):
     output = tmp_path / "out"
     shutil.copytree(finished, output)
     job = write_job(tmp_path / "job.toml", tiny_job(reconstruction=ENDLESS, cluster={"workers": 1}))
+    request.addfinalizer(lambda: cssi_dask.cancel(output))  # Or a failure would leave it running for ever.
     assert cssi("submit", job).returncode == 0
     write_job(job, tiny_job(reconstruction=QUICK))  # The submitted job is not changed by this.
     wait_until(lambda: reaches("reconstruct", output))
