@@ -31,12 +31,12 @@ _CLIMB_CYCLES = 8
 _STRENGTH_PER_RESIDUAL, _STRONGEST = 0.15, 2e-2
 """The first strength of total variation to try, from the amplitude residual, which by then is the noise."""
 _TRIES, _EASING = 5, 2.5
-_SETTLED = 0.01
+_SETTLED = 0.007
 """The relative change of the density under which a step need not be repeated."""
 _LEAST_GAIN = 5e-4
 """Held-out columns share a little noise with their neighbours, which flatters a weaker prior."""
-_WEAKEST_REFINED = 6e-4
-"""A refined grid holds frequencies that were never measured, and a weaker prior lets them ring."""
+_WEAKEST = 5e-5
+"""With no prior at all, the frequencies that were never measured begin to ring."""
 
 
 def default_recipe(moves: Moves, start: Start | None = None, cycles: int = SEARCH_CYCLES) -> list[Step]:
@@ -61,24 +61,22 @@ def closing_steps(moves: Moves, total_variation: float | None = None) -> list[St
     """
     grid = moves.problem.grid
 
-    weakest = _WEAKEST_REFINED if grid.voxel_nm < 0.9 * moves.problem.base.voxel_nm else 0
-
     def first(estimate: Estimate, _: np.random.Generator) -> Estimate:
         """In the whole box, so that a faint part that the shrinkwrap has cut off can come back."""
         strength = total_variation
         if strength is None:
             noise = estimate.history[-1]["amplitude_residual"]
-            strength = float(f"{np.clip(_STRENGTH_PER_RESIDUAL * noise, weakest, _STRONGEST):.2g}")
+            strength = float(f"{np.clip(_STRENGTH_PER_RESIDUAL * noise, _WEAKEST, _STRONGEST):.2g}")
         opened = replace(moves.onto(estimate, grid), support=np.ones(grid.shape, bool))
         opened = moves.fit_noise(opened, 25, strength, hold_out=True)
         return moves.shrinkwrap(opened, 0.4 * moves.threshold, grow=True).noting(total_variation=strength)
 
     def attempt(number: int, estimate: Estimate, _: np.random.Generator) -> Estimate:
         notes = estimate.notes
-        strength = max(float(f"{notes['total_variation'] / _EASING:.2g}"), weakest)
+        strength = max(float(f"{notes['total_variation'] / _EASING:.2g}"), _WEAKEST)
         if notes.get("strengths_eased", 0) < number or strength >= notes["total_variation"]:
             return estimate
-        if estimate.history[-1].get("change", 1) < _SETTLED / 2:  # The prior no longer matters.
+        if estimate.history[-1].get("change", 1) < _SETTLED:  # The prior no longer matters.
             return estimate
         tried = moves.fit_noise(estimate, 25, strength, hold_out=True)
         if tried.notes["held_out_residual"] >= (1 - _LEAST_GAIN) * notes["held_out_residual"]:

@@ -22,7 +22,7 @@ def clean():
 
 def test_finds_a_continuous_specimen_on_its_own_scale_without_ringing(clean):
     volume, found, _ = clean
-    assert error_of(found, volume) < 0.04
+    assert error_of(found, volume) < 0.03
     assert np.median(found.density[scipy.ndimage.binary_erosion(found.density > 0.5)]) == pytest.approx(
         1, abs=0.03
     )
@@ -45,7 +45,7 @@ def test_threads_change_no_bit(clean):
 @pytest.mark.parametrize("seed", range(3))
 def test_no_seed_ends_on_the_twin_under_the_critical_angle(seed):
     volume = volume_of(angle_deg=0.14)
-    assert error_of(phased(volume, seed), volume) < 0.04
+    assert error_of(phased(volume, seed), volume) < 0.03
 
 
 def test_the_twin_test_turns_a_twin_back_and_leaves_the_original(clean):
@@ -107,7 +107,7 @@ def test_starts_from_an_array_of_ones_own(tmp_path, given):
     found = phased(volume, callback=states.append, start={given: tmp_path / "start.npy", "voxel_nm": 2})
     assert states[0].history[0]["support_fraction"] < 0.6
     assert given == "support" or error_of(states[0], volume) < 0.35
-    assert error_of(found, volume) < 0.04
+    assert error_of(found, volume) < 0.03
 
 
 def test_total_variation_converges_to_the_minimum_that_a_general_optimiser_finds():
