@@ -14,7 +14,7 @@ from tests.jobs import tiny_job
 from tests.live import detectors
 
 SOURCES = ("tiff", "hdf5", "swmr", "eiger", "feed")
-PATIENCE_S = 300
+PATIENCE_S = 120
 
 
 def job_of(folder, *series, **live):

@@ -1,3 +1,9 @@
+import time
+from unittest.mock import Mock
+
+from cssi_dask.job.live import LiveTable
+from cssi_dask.pipeline.live.previewing import Previews
+
 """What a user sees while a scan runs, and the rehearsal of one."""
 
 import numpy as np
@@ -79,3 +85,18 @@ def test_a_feed_refuses_bad_frames_and_continues_after_a_restart(tmp_path):
     assert open_frames(str(tmp_path)).read(0, 9)[0][:, 0, 0].tolist() == [1, 2]
     with pytest.raises(cssi_dask.InputError, match="finished scan"):
         cssi_dask.FrameFeed(tmp_path)
+
+
+def test_a_density_is_previewed_when_the_coverage_is_measured_late(tmp_path):
+    orders = []
+    crew = Mock(free=1, submit=orders.append, memory_lacking_for_side_job=lambda: 0)
+    follower = Mock(reduced=48, number=0, quickest_sum_s=0, backlog=[], seconds_left=lambda now: np.inf)
+    follower.arrivals.final, follower.sums.sound = False, list
+    previews = Previews(LiveTable(), Mock(work=tmp_path), draw=print, warn=print)
+    densities = []
+    for minute, coverage in enumerate([0.3, 0.3, 0.9, 0.9]):
+        previews.consider(crew, follower, coverage, [], time.monotonic() + 60 * minute)
+        while orders:
+            orders.pop().done(None)
+            densities.append(previews.made[0]["density"])
+    assert densities == [False, True]

@@ -62,7 +62,9 @@ class Previews:
                 self.stop()
             return
         frames, settings = follower.reduced, self._settings
-        has_news = frames != self.made.get(follower.number, {}).get("frames", 0) and frames > 1
+        last, with_density = self.made.get(follower.number, {}), coverage >= COVERAGE_FOR_DENSITY
+        # The coverage is measured at intervals, and may pass the mark after the last frames were previewed.
+        has_news = frames > 1 and (frames, with_density) != (last.get("frames"), last.get("density"))
         takes_s = max(self._took_s, _SUMS_PER_PREVIEW * follower.quickest_sum_s)
         in_time = follower.seconds_left(now) >= takes_s  # Or it would compete with the final solve.
         has_room = crew.free > 0 and len(follower.backlog) < FULL_BATCH and in_time
@@ -80,13 +82,12 @@ class Previews:
         self.of = follower
         self.in_use = [lane.path for lane in follower.sums.sound() if lane.path]
         self._keep_going.touch()
-        with_density = coverage >= COVERAGE_FOR_DENSITY
 
         def ended(error: Exception | None) -> None:
             self.of, self.in_use = None, []
             if error is None:
                 self._took_s = time.monotonic() - now
-                count = self.made.get(follower.number, {}).get("count", 0) + 1
+                count = last.get("count", 0) + 1
                 self.made[follower.number] = {"count": count, "frames": frames, "density": with_density}
             elif not isinstance(error, JobCancelledError):
                 logger.warning(f"A preview failed, and the reduction goes on: {error!r}")
