@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numba
 import numpy as np
 
 from cssi_dask.arrays import Array, Mask
 from cssi_dask.formats.frames import FrameSource, known_bad, read_values, valid_range
 from cssi_dask.formats.stack import Stack
+from cssi_dask.jit import jit
 from cssi_dask.physics.binning import Region
 from cssi_dask.physics.corrections import Recorded
 
@@ -103,7 +103,7 @@ def _unpacked(packed: bytes, shape: tuple[int, int]) -> Mask:
     return np.unpackbits(bits, count=math.prod(shape)).view(bool).reshape(shape)
 
 
-@numba.njit(cache=True, nogil=True)
+@jit
 def _sum_bins(
     data: Array, bad: Mask, low: Any, high: Any, rows: int, columns: int, sums: Array, pixels: Array
 ) -> None:

@@ -12,10 +12,10 @@ their imaginary parts. A plane has two adjacent rows, from Re K and Im K. Side 1
 the amplitude at -q_par.
 """
 
-import numba
 import numpy as np
 
 from cssi_dask.arrays import Array
+from cssi_dask.jit import jit
 from cssi_dask.phasing.columns import BLOCK
 
 REDUCE, FEED_BACK, FIT_NOISY, PREDICT = range(4)
@@ -24,14 +24,11 @@ REDUCE, FEED_BACK, FIT_NOISY, PREDICT = range(4)
 IDENTITY, SHARED, MIXED = range(3)
 """A block's T: the identity, one real matrix for all its columns, or a complex one for each."""
 
-_jit = numba.njit(
-    cache=True, nogil=True, fastmath={"contract", "reassoc", "arcp", "nsz"}, error_model="numpy"
-)
 _f = np.float32
 _TINY = _f(1e-30)
 
 
-@_jit
+@jit
 def _unpack(spectrum: Array, plus: Array, minus: Array, x: Array) -> None:
     # Layers 2j and 2j + 1 were transformed as the real and imaginary parts of one array.
     for c in range(BLOCK):
@@ -41,7 +38,7 @@ def _unpack(spectrum: Array, plus: Array, minus: Array, x: Array) -> None:
             x[z + 1, c], x[z + 1, BLOCK + c] = a[z + 1] + b[z + 1], b[z] - a[z]
 
 
-@_jit
+@jit
 def _pack(spectrum: Array, plus: Array, minus: Array, g: Array) -> None:
     for c in range(BLOCK):
         a, b = spectrum[plus[c]], spectrum[minus[c]]
@@ -50,30 +47,30 @@ def _pack(spectrum: Array, plus: Array, minus: Array, g: Array) -> None:
             b[z], b[z + 1] = g[z, c] + g[z + 1, BLOCK + c], g[z + 1, c] - g[z, BLOCK + c]
 
 
-@_jit
+@jit
 def _sides(row: Array, c: int) -> tuple[np.float32, np.float32, np.float32, np.float32]:
     # (Re K) X and (Im K) X become the real and imaginary parts of K X and of conj(K) X.
     ur, ui, vr, vi = row[c], row[BLOCK + c], row[2 * BLOCK + c], row[3 * BLOCK + c]
     return ur - vi, ui + vr, ur + vi, ui - vr
 
 
-@_jit
+@jit
 def _join(row: Array, c: int, pr: np.float32, pi: np.float32, mr: np.float32, mi: np.float32) -> None:
     # The adjoint of `_sides`.
     row[c], row[BLOCK + c], row[2 * BLOCK + c], row[3 * BLOCK + c] = pr + mr, pi + mi, pi - mi, mr - pr
 
 
-@_jit
+@jit
 def _excess(real: np.float32, imaginary: np.float32, amplitude: np.float32) -> np.float32:
     return amplitude / np.sqrt(real * real + imaginary * imaginary + _TINY) - _f(1)
 
 
-@_jit
+@jit
 def _noisy_excess(model: np.float32, measured: np.float32, floor: np.float32) -> np.float32:
     return (measured - model) / (model + max(measured, _f(0)) + floor + _TINY)
 
 
-@_jit
+@jit
 def _predict(u: Array, out: Array) -> None:
     for p in range(len(u)):
         row, m = u[p], len(u) + p
@@ -82,7 +79,7 @@ def _predict(u: Array, out: Array) -> None:
             out[p, c], out[m, c] = pr * pr + pi * pi, mr * mr + mi * mi
 
 
-@_jit
+@jit
 def _reduce(u: Array, amplitude: Array, gain: Array) -> None:
     for p in range(len(u)):
         row, m = u[p], len(u) + p
@@ -93,7 +90,7 @@ def _reduce(u: Array, amplitude: Array, gain: Array) -> None:
             _join(row, c, pr * plus, pi * plus, mr * minus, mi * minus)
 
 
-@_jit
+@jit
 def _fit_noisy(u: Array, measured: Array, gain: Array, floor: Array) -> None:
     for p in range(len(u)):
         row, m = u[p], len(u) + p
@@ -104,7 +101,7 @@ def _fit_noisy(u: Array, measured: Array, gain: Array, floor: Array) -> None:
             _join(row, c, pr * plus, pi * plus, mr * minus, mi * minus)
 
 
-@_jit
+@jit
 def _fed_back(
     kr: np.float32,
     ki: np.float32,
@@ -124,7 +121,7 @@ def _fed_back(
     return dr * gain, di * gain
 
 
-@_jit
+@jit
 def _feed_back(
     u: Array, amplitude: Array, gain: Array, e: Array, beta: np.float32, carry: np.float32
 ) -> None:
@@ -137,7 +134,7 @@ def _feed_back(
             _join(row, c, pr, pi, mr, mi)
 
 
-@_jit
+@jit
 def _mixed_product(toeplitz: Array, x: Array, out: Array) -> None:
     layers = len(x)
     out[:] = 0
@@ -150,7 +147,7 @@ def _mixed_product(toeplitz: Array, x: Array, out: Array) -> None:
                 total[BLOCK + c] += t[c] * row[BLOCK + c] + t[BLOCK + c] * row[c]
 
 
-@_jit
+@jit
 def sweep(
     mode: int,
     spectrum: Array,
@@ -210,7 +207,7 @@ def sweep(
         _pack(spectrum, plus[block], minus[block], g)
 
 
-@_jit
+@jit
 def advance(held: Array, padded: Array, inside: Array) -> None:
     """held += inside * padded[y, x, z], over the corner of `padded` that `held` covers."""
     for y in range(len(held)):
@@ -219,7 +216,7 @@ def advance(held: Array, padded: Array, inside: Array) -> None:
             row[i] += keep[i] * step[i]
 
 
-@_jit
+@jit
 def clear(spectrum: Array, rows: Array) -> None:
     """Zero these rows of `spectrum[q, layer]`."""
     for row in rows:

@@ -1,13 +1,10 @@
 """The proximal step of total variation, by iterations on its dual that carry over from call to call."""
 
-import numba
 import numpy as np
 
 from cssi_dask.arrays import Array
+from cssi_dask.jit import jit
 
-_jit = numba.njit(
-    cache=True, nogil=True, fastmath={"contract", "reassoc", "arcp", "nsz"}, error_model="numpy"
-)
 _DUAL_STEP = np.float32(1 / 8)
 
 LOWEST_SHARE = np.float32(0.45)
@@ -40,7 +37,7 @@ class TotalVariation:
 # dual[axis, y + 1, x + 1, z + 1] belongs to the step from voxel (y, x, z) to the next along the axis.
 
 
-@_jit
+@jit
 def _primal(values: Array, dual: Array, inside: Array, lowest: np.float32, layers: int, out: Array) -> None:
     for y in range(values.shape[0]):
         for x in range(values.shape[1]):
@@ -55,7 +52,7 @@ def _primal(values: Array, dual: Array, inside: Array, lowest: np.float32, layer
             )
 
 
-@_jit
+@jit
 def _ascend(primal: Array, dual: Array, strength: np.float32, layers: int) -> None:
     rows, columns, _ = primal.shape
     above = np.empty(layers, np.float32)

@@ -6,11 +6,11 @@ But half a Nyquist length is a whole sample of the intensity, and a fit extrapol
 the last pixel is wrong by more than its own size. So the fringe is dropped as well.
 """
 
-import numba
 import numpy as np
 import scipy.ndimage
 
 from cssi_dask.arrays import Array, Mask
+from cssi_dask.jit import jit
 from cssi_dask.reduction.method import Setup, distinct_masks
 from cssi_dask.reduction.nodes import Upright
 
@@ -49,7 +49,7 @@ class Coverage:
             _stamp(total, by_column, self._qx, self._qy, self._pixel_z, self._plane_z, phi, reach)
 
 
-@numba.njit(cache=True, nogil=True)
+@jit
 def _stamp(
     total: Array, valid: Mask, qx: Array, qy: Array, pixel_z: Array, plane_z: Array, phi: Array, reach: float
 ) -> None:

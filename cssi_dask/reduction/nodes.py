@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-import numba
 import numpy as np
 import scipy.linalg
 
 from cssi_dask.arrays import Array, Mask
+from cssi_dask.jit import jit
 from cssi_dask.physics.detector import Detector
 from cssi_dask.physics.dwba import Incidence
 
@@ -201,7 +201,7 @@ def _panel_edges(incidence: Incidence, low: float, high: float, count: int) -> A
 _BARYCENTRIC = 1 / np.prod(_PANEL_POINTS[:, None] - _PANEL_POINTS + np.eye(_ORDER), axis=1)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@jit
 def _read_table(edges: Array, table: Array, qz: Array, weights: Array, out: Array) -> None:
     lagrange = np.empty(_ORDER)
     panel = 0
