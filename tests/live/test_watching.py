@@ -1,10 +1,7 @@
+"""What a user sees while a scan runs, and the rehearsal of one."""
+
 import time
 from unittest.mock import Mock
-
-from cssi_dask.job.live import LiveTable
-from cssi_dask.pipeline.live.previewing import Previews
-
-"""What a user sees while a scan runs, and the rehearsal of one."""
 
 import numpy as np
 import pytest
@@ -13,7 +10,9 @@ from typer.testing import CliRunner
 import cssi_dask
 from cssi_dask.cli.main import app
 from cssi_dask.formats.frames import open_frames
+from cssi_dask.job.live import LiveTable
 from cssi_dask.pipeline.experiment import prepare
+from cssi_dask.pipeline.live.previewing import Previews
 from tests.jobs import tiny_job
 from tests.live.scans import assert_same_volume, following, job_of, opened, wait_for
 
