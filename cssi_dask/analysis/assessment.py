@@ -24,6 +24,7 @@ _TWIN_GRID, _TWIN_STEPS = 128, 50
 def seed_row(number: int, estimate: Estimate) -> dict[str, Any]:
     """What summary.json says of a finished seed."""
     last = estimate.history[-1]
+    changes = [row["change"] for row in estimate.history if "change" in row]  # A change of grid has none.
     return {
         "seed": number,
         "state": "done",
@@ -31,7 +32,7 @@ def seed_row(number: int, estimate: Estimate) -> dict[str, Any]:
         "amplitude_residual": last["amplitude_residual"],
         "held_out_residual": estimate.notes.get("held_out_residual"),
         "total_variation": estimate.notes.get("total_variation"),
-        "converged": last.get("change", 0) < _CONVERGED and not Moves.collapsed(estimate),
+        "converged": bool(changes) and changes[-1] < _CONVERGED and not Moves.collapsed(estimate),
     }
 
 

@@ -35,7 +35,7 @@ def submit(
 ) -> None:
     """Check a job and run it in the background, where it outlives the terminal."""
     if dry_run:
-        print_batch_scripts(job, output)
+        print_batch_scripts(job, output, live)
         return
     from cssi_dask.service.submit import submit
 

@@ -21,10 +21,10 @@ Live = Annotated[bool, typer.Option("--live", help="Reduce the frames as they ar
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only print the batch scripts.")]
 
 
-def print_batch_scripts(job: Path, output: Path | None) -> None:
+def print_batch_scripts(job: Path, output: Path | None, live: bool) -> None:
     from cssi_dask.service.submit import batch_scripts
 
-    scripts = batch_scripts(job, output=output)
+    scripts = batch_scripts(job, output=output, live=live)
     for role, script in scripts.items():
         print(f"The {role}'s script:", file=sys.stderr, flush=True)
         print(script, flush=True)
@@ -46,7 +46,7 @@ def _run(job_file: Path, output: Path | None, until: "Until", live: bool = False
 def run(job: JobFile, output: Output = None, live: Live = False, dry_run: DryRun = False) -> None:
     """Run every stage that is not yet done, from the frames to a density and its report."""
     if dry_run:
-        print_batch_scripts(job, output)
+        print_batch_scripts(job, output, live)
     else:
         _run(job, output, "report", live)
 

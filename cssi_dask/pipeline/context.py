@@ -12,7 +12,7 @@ from distributed import Client
 from cssi_dask.pipeline.experiment import Experiment
 from cssi_dask.pipeline.summary import Summary
 from cssi_dask.pipeline.tasks import TaskFunction, Terms, run_tasks
-from cssi_dask.storage.output import OutputFolder, remove
+from cssi_dask.storage.output import OutputFolder
 
 logger = logging.getLogger(__name__)
 
@@ -51,11 +51,6 @@ class Context:
             self._client = self._connect()
         return self._client
 
-    def withdraw_result(self) -> None:
-        """A result never stands beside settings or stores that it was not made from."""
-        remove(self.output.report)
-        remove(self.output.result)
-
     def map(
         self, stage: str, function: TaskFunction[_Result], arguments: Sequence[tuple[Any, ...]]
     ) -> Generator[tuple[int, _Result], None, None]:
@@ -63,14 +58,14 @@ class Context:
         self.terms.check_not_cancelled()
         if not arguments:
             return
-        self.withdraw_result()
+        client, terms = self.client, self.terms
+        self.output.withdraw_result()
 
         def on_progress(done: float) -> None:
             self.summary.advance(stage, done, len(arguments))
             if self._progress:
                 self._progress(stage, done, len(arguments))
 
-        client, terms = self.client, self.terms
         if self._on_one_machine:
             cores = min(len(client.nthreads()), cpu_count())
             terms = replace(terms, threads=max(1, min(cores // len(arguments), _MOST_THREADS)))

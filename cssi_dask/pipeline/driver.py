@@ -1,17 +1,19 @@
 """The stages of a job, in order. Each skips what is already done."""
 
-import tomllib
 from pathlib import Path
 from typing import Literal
 
 from cssi_dask.errors import DamagedStoreError
 from cssi_dask.job.job import Job
 from cssi_dask.pipeline.context import Context
+from cssi_dask.pipeline.experiment import Experiment, prepare
 from cssi_dask.pipeline.importing import import_series
+from cssi_dask.pipeline.live.opening import check_before_frames
+from cssi_dask.pipeline.live.record import recorded_experiment
 from cssi_dask.pipeline.reconstructing import reconstruct
 from cssi_dask.pipeline.reducing import reduce_series, reductions
 from cssi_dask.pipeline.repair import remove_damaged
-from cssi_dask.pipeline.selecting import select_best
+from cssi_dask.pipeline.selecting import result_is_stale, select_best
 from cssi_dask.pipeline.simulating import simulate_series
 from cssi_dask.storage.output import OutputFolder, remove, write_text
 from cssi_dask.storage.store import Store
@@ -19,6 +21,11 @@ from cssi_dask.storage.store import Store
 Until = Literal["import", "simulate", "reduce", "reconstruct", "report"]
 
 _MOST_REPAIRS = 3
+
+
+def experiment_of(job: Job, live: bool) -> Experiment | None:
+    """Validate a job against its files. A live one has no experiment yet if its frames hold the geometry."""
+    return check_before_frames(job) if live else recorded_experiment(job) or prepare(job)
 
 
 def run_stages(context: Context, until: Until = "report") -> None:
@@ -54,15 +61,17 @@ def _run_once(context: Context, until: Until) -> None:
 
 
 def save_job(job: Job) -> None:
-    """Its `output` is the folder that it lies in, so that running a copy never writes to the original."""
-    write_text(OutputFolder(job.output).job, job.model_copy(update={"output": Path()}).to_toml())
+    """It names no profile and no other folder, so that a copy opens anywhere and spares the original."""
+    cluster = job.cluster.model_copy(update={"profile": None})
+    portable = job.model_copy(update={"output": Path(), "cluster": cluster})
+    write_text(OutputFolder(job.output).job, portable.to_toml())
 
 
 def _record_job(context: Context) -> None:
     """Write job.toml, and clear away what killed writers and series no longer in the job have left."""
     job, output = context.job, context.output
-    if _science(output.job) != _science(job.to_toml()):
-        context.withdraw_result()
+    if result_is_stale(job):
+        output.withdraw_result()
     save_job(job)
     output.work.mkdir(exist_ok=True)
     for folder in (output.path, output.series(0).parent, output.reduced(0).parent, output.seed(0).parent):
@@ -72,12 +81,3 @@ def _record_job(context: Context) -> None:
         for path in set(store(0).parent.glob("*.zarr")) - {store(n) for n in range(len(job.series))}:
             if path.stem.isdecimal():
                 remove(path)
-
-
-def _science(job: Path | str) -> dict[str, object]:
-    """A resolved job's tables, but for where and how it runs."""
-    try:
-        tables = tomllib.loads(job if isinstance(job, str) else job.read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return {}
-    return {name: table for name, table in tables.items() if name not in ("cluster", "live", "output")}

@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from cssi_dask.errors import InputError
+from cssi_dask.formats.names import split_spec
 from cssi_dask.job.job import Job
 from cssi_dask.physics.grid import Grid
 from cssi_dask.physics.scan import Scan
 from cssi_dask.pipeline.checking import findings
+from cssi_dask.pipeline.frame_values import same_flux_units
 from cssi_dask.pipeline.geometry import check_grid_size, with_metadata
 from cssi_dask.pipeline.sources import Series, open_series, open_source
 from cssi_dask.pipeline.specimens import check_specimen
@@ -40,23 +42,18 @@ class Experiment:
 
 def prepare(job: Job) -> Experiment:
     """Reads headers, masks, calibrations and the first few frames, and writes nothing."""
+    check_inputs(job)
     sources = []
     for number, table in enumerate(job.series):
         with naming_series(number):
-            sources.append(source := open_source(table))
-            _refuse_own_stores(job, "frames", source.files[:1] if source else [])
+            sources.append(open_source(table))
     job, contradictions = with_metadata(job, sources)
     job.incidence(0)  # A fault of the substrate belongs to no series.
-    _check_specimen_files(job)
     opened: list[Series] = []
     for number, (table, source) in enumerate(zip(job.series, sources, strict=True)):
-        first = job.series[0]
-        same_units = opened and (bool(table.monitor), table.monitor_reads) == (
-            bool(first.monitor),
-            first.monitor_reads,
-        )
+        fluxes = (each.unit_flux for each in opened if same_flux_units(table, job.series[each.number]))
         with naming_series(number):
-            series = open_series(job, number, source, opened[0].unit_flux if same_units else None)
+            series = open_series(job, number, source, next(filter(None, fluxes), None))
         opened.append(replace(series, warnings=(*contradictions[number], *series.warnings)))
     return Experiment(job, tuple(opened), covering_grid(job, opened))
 
@@ -69,8 +66,11 @@ def naming_series(number: int) -> Iterator[None]:
         raise type(error)(f"series[{number}]: {error}") from None
 
 
-def _check_specimen_files(job: Job) -> None:
-    """Workers read these much later, the start only after the whole reduction."""
+def check_inputs(job: Job) -> None:
+    """Refuse inputs that the run would replace, and bad ones that workers would read only much later."""
+    for number, table in enumerate(job.series):
+        if table.frames:
+            _refuse_own_stores(job, f"series[{number}]: frames", [Path(split_spec(table.frames)[0])])
     if job.simulation:
         check_specimen(job.simulation, job.specimen)
     if start := job.reconstruction.start:

@@ -116,6 +116,11 @@ def flux_of(table: SeriesTable, values: FrameValues) -> Array | None:
     return values.monitor * values.exposure_s if table.monitor_reads == "rate" else values.monitor
 
 
+def same_flux_units(first: SeriesTable, second: SeriesTable) -> bool:
+    """Such series share one scale."""
+    return (bool(first.monitor), first.monitor_reads) == (bool(second.monitor), second.monitor_reads)
+
+
 def _varies(exposure_s: Array | None) -> bool:
     return exposure_s is not None and bool(np.ptp(exposure_s) > 1e-3 * exposure_s.max())
 

@@ -1,6 +1,9 @@
 """The select stage: from the seeds to `result.zarr`, its resolution and its verdict."""
 
+import json
+import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +16,7 @@ from cssi_dask.analysis.frame_misfit import unexplained_share
 from cssi_dask.analysis.resolution import half_series_correlation
 from cssi_dask.analysis.truth import compare_with_truth
 from cssi_dask.arrays import Array
+from cssi_dask.errors import DamagedStoreError, InputError
 from cssi_dask.job.job import Job
 from cssi_dask.phasing.moves import Moves
 from cssi_dask.phasing.problem import Estimate, Problem
@@ -24,7 +28,7 @@ from cssi_dask.pipeline.tasks import Task
 from cssi_dask.simulation.frames import Camera
 from cssi_dask.simulation.shapes import Voxels
 from cssi_dask.storage.densities import on_grid, read_estimate
-from cssi_dask.storage.output import OutputFolder, remove
+from cssi_dask.storage.output import OutputFolder, remove, write_text
 from cssi_dask.storage.reduced import ReducedStore
 from cssi_dask.storage.series import SeriesStore
 from cssi_dask.storage.store import Store, fingerprint, is_current, write_store
@@ -57,13 +61,38 @@ def select_best(context: Context, members: list[tuple[Seed, Row]]) -> None:
     used = [seed.made_from for seed, row in members if row["state"] == "done"]
     made_from = fingerprint(used, len(members), settings.select_by, [seed.made_from for seed in halves])
     if not is_current(output.result, made_from):
-        seed = best_seed(rows, settings.select_by)
+        seed, by = _choice(output, made_from) or (best_seed(rows, settings.select_by), settings.select_by)
         assert seed is not None
         paths = tuple(each.destination for each in halves)
-        context.run(
-            "select", _select, [(Selection(context.job, rows, seed, settings.select_by, paths, made_from),)]
-        )
+        context.run("select", _select, [(Selection(context.job, rows, seed, by, paths, made_from),)])
     context.summary.update(**Store(output.result).attributes["summary"])
+
+
+def save_choice(selection: Selection) -> None:
+    """So that it outlasts the result, which goes whenever a run has work to do."""
+    choice = {key: getattr(selection, key) for key in ("made_from", "seed", "selected_by")}
+    write_text(OutputFolder(selection.job.output).choice, json.dumps(choice) + "\n")
+
+
+def _choice(output: OutputFolder, made_from: str) -> tuple[int, str] | None:
+    with suppress(FileNotFoundError, ValueError):
+        if (choice := json.loads(output.choice.read_bytes()))["made_from"] == made_from:
+            return choice["seed"], choice["selected_by"]
+    return None
+
+
+def result_is_stale(job: Job) -> bool:
+    """Whether the job's folder lacks a result of these settings. A damaged one is left to be named."""
+    result = OutputFolder(job.output).result
+    with suppress(DamagedStoreError):
+        return not result.exists() or Store(result).attributes["settings"] != _settings(job)
+    return False
+
+
+def _settings(job: Job) -> str:
+    """A fingerprint of a resolved job, but for where and how it runs."""
+    tables = tomllib.loads(job.to_toml())
+    return fingerprint({name: tables[name] for name in tables.keys() - {"cluster", "live", "output"}})
 
 
 def _select(task: Task, selection: Selection) -> None:
@@ -116,10 +145,14 @@ def write_result(selection: Selection, progress: Callable[[float], None] = lambd
         "spread": found.spread,
     }
     if job.simulation:
-        truth = specimen_of(job.simulation)
-        summary["truth_error"], arrays["truth"] = compare_with_truth(best.density, best.grid, truth, volumes)
+        with suppress(InputError):  # A copied folder may lack the specimen's file.
+            truth = specimen_of(job.simulation)
+            summary["truth_error"], arrays["truth"] = compare_with_truth(
+                best.density, best.grid, truth, volumes
+            )
     attributes = {
         "grid": asdict(best.grid),
+        "settings": _settings(job),
         "series_scales": scales,
         "halves": [str(path.relative_to(output.path)) for path in selection.halves],
         "summary": summary,

@@ -14,7 +14,7 @@ from cssi_dask.errors import CssiError, JobCancelledError
 from cssi_dask.pipeline.task import Task, TaskFunction, Terms, execute
 from cssi_dask.pipeline.worker_faults import cannot_see
 
-__all__ = ["Task", "TaskFunction", "Terms", "run_tasks", "submit_task"]
+__all__ = ["Task", "TaskFunction", "Terms", "cluster_lost", "explained", "run_tasks", "submit_task"]
 
 logger = logging.getLogger(__name__)
 
@@ -97,7 +97,7 @@ class _Stage:
         while True:
             self.terms.check_not_cancelled()
             if self.client.status != "running":
-                raise _cluster_lost()
+                raise cluster_lost()
             try:
                 news = self._news.get(timeout=_POLL_S)
             except queue.Empty:
@@ -134,32 +134,38 @@ class _Stage:
         if future.status != "error" or not isinstance(future.exception(), KilledWorker):
             return False
         if self._gained == self._gained_at_submission[number]:
-            raise CssiError(
-                f"Workers keep dying in a {self.name} task, most likely for lack of memory. See their logs, "
-                "raise cluster.worker_memory_gb or lower cluster.workers, and run the job again."
-            )
+            raise explained(future.exception(), self.function, self.terms) from None
         self.submit(number)
         return True
 
     def take_result(self, number: int) -> Any:
         future = self.futures[number]
         if future.cancelled():
-            raise _cluster_lost()
+            raise cluster_lost()
         try:
             result = future.result()
-        except JobCancelledError:
-            self.terms.check_not_cancelled()
-            assert self.terms.keep_going is not None
-            raise cannot_see("A worker", self.terms.keep_going) from None
-        except MemoryError:
-            raise CssiError(
-                f"A {self.name} task ran out of memory. Raise cluster.worker_memory_gb or lower "
-                "cluster.workers, and run the job again."
-            ) from None
+        except (JobCancelledError, MemoryError) as error:
+            raise explained(error, self.function, self.terms) from None
         self.futures.pop(number).release()
         self.advance(number, 1.0)
         return result
 
 
-def _cluster_lost() -> CssiError:
+def explained(error: BaseException, function: TaskFunction[Any], terms: Terms) -> BaseException:
+    """What to raise in the driver for a task's error."""
+    name = function.__name__.strip("_")
+    cure = "cluster.worker_memory_gb or lower cluster.workers, and run the job again."
+    if isinstance(error, JobCancelledError) and terms.keep_going:
+        terms.check_not_cancelled()
+        return cannot_see("A worker", terms.keep_going)
+    if isinstance(error, MemoryError):
+        return CssiError(f"A {name} task ran out of memory. Raise {cure}")
+    if isinstance(error, KilledWorker):
+        return CssiError(
+            f"Workers keep dying in a {name} task, most likely out of memory. See their logs, raise {cure}"
+        )
+    return error
+
+
+def cluster_lost() -> CssiError:
     return CssiError("The Dask scheduler has gone. Run the job again: what is finished is kept.")

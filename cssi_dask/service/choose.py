@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from cssi_dask.analysis.ensemble import Criterion, best_seed
 from cssi_dask.errors import InputError
 from cssi_dask.job.job import load_job
-from cssi_dask.pipeline.selecting import Selection, write_result
+from cssi_dask.pipeline.selecting import Selection, result_is_stale, save_choice, write_result
 from cssi_dask.pipeline.summary import Summary
 from cssi_dask.report.stage import report_if_missing
 from cssi_dask.service.lease import driving
@@ -32,6 +32,8 @@ def select(
     if not folder.result.exists():
         raise InputError(f"{folder.path} has no result to choose again for. Run the job to its end first.")
     job, stored = load_job(folder.job, folder.path), Store(folder.result).attributes
+    if result_is_stale(job):
+        raise InputError(f"{folder.job} has been edited since the result was made. Run it first.")
     rows = stored["summary"]["seeds"]
     done = [row["seed"] for row in rows if row["state"] == "done"]
     if seed is not None and seed not in done:
@@ -41,12 +43,16 @@ def select(
     if chosen is None:
         raise InputError(f'These seeds have no {by} residual. Rank by "intensity" or "amplitude".')
 
+    stores = [store(n) for store in (folder.series, folder.reduced) for n in range(len(job.series))]
+    for path in (*stores, *map(folder.seed, done)):
+        Store(path)  # Refused now, a missing one does not mark the finished job as failed.
+
     halves = tuple(folder.path / each for each in stored["halves"])
+    selection = Selection(job, rows, chosen, by if seed is None else "seed", halves, stored["made_from"])
     with driving(folder.path), threadpool_limits(1):
         earlier = folder.read_summary()
-        write_result(
-            Selection(job, rows, chosen, by if seed is None else "seed", halves, stored["made_from"])
-        )
+        write_result(selection)
+        save_choice(selection)
         remove(folder.report)
         summary = Summary(folder)
         summary.update(**earlier | Store(folder.result).attributes["summary"])

@@ -25,21 +25,19 @@ def connect(
     settings: ClusterTable,
     *,
     task_memory_bytes: int,
-    max_tasks: int | None = None,
     folder: Path | None = None,
 ) -> Iterator[Client]:
     """Start or join the cluster that `settings` describes, and stop what was started afterwards.
 
     `task_memory_bytes` is what the largest task allocates, beyond an idle worker; a job that cannot fit is
-    refused. `max_tasks`, the most tasks that could run at once, caps the default number of workers.
-    `folder` takes the workers' logs, and for a batch system their keys: every node must see it.
+    refused. `folder` takes the workers' logs, and for a batch system their keys: every node must see it.
     The client does not become Dask's default one.
     """
     cluster: AbstractContextManager[Client]
     if settings.kind == "scheduler":
         cluster = _join(settings)
     elif settings.kind == "local":
-        cluster = local_cluster(settings, task_memory_bytes, max_tasks, folder)
+        cluster = local_cluster(settings, task_memory_bytes, folder)
     else:
         from cssi_dask.service.batch import batch_cluster  # Importing dask-jobqueue writes to ~/.config.
 

@@ -23,11 +23,9 @@ _START_TIMEOUT_S = 300
 
 
 @contextmanager
-def local_cluster(
-    settings: ClusterTable, task_memory_bytes: int, max_tasks: int | None, folder: Path | None
-) -> Iterator[Client]:
+def local_cluster(settings: ClusterTable, task_memory_bytes: int, folder: Path | None) -> Iterator[Client]:
     """Start a scheduler in this process and workers beside it. They end when this process does."""
-    workers, memory_bytes = size_local_cluster(settings, task_memory_bytes, max_tasks)
+    workers, memory_bytes = size_local_cluster(settings, task_memory_bytes)
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cssi-workers-")))
         log_path = (folder or scratch) / "workers.log"

@@ -11,12 +11,11 @@ from typing import Any, get_args
 from distributed import Client
 
 from cssi_dask.errors import CssiError, InputError
+from cssi_dask.job.cluster import ClusterTable
 from cssi_dask.job.job import Job, load_job
 from cssi_dask.pipeline.context import Context, Progress
-from cssi_dask.pipeline.driver import Until, run_stages
-from cssi_dask.pipeline.experiment import Experiment, prepare
-from cssi_dask.pipeline.live.opening import check_before_frames
-from cssi_dask.pipeline.live.record import recorded_experiment
+from cssi_dask.pipeline.driver import Until, experiment_of, run_stages
+from cssi_dask.pipeline.experiment import Experiment
 from cssi_dask.pipeline.memory import task_memory_bytes
 from cssi_dask.pipeline.summary import Summary
 from cssi_dask.pipeline.task import Terms
@@ -57,19 +56,23 @@ def drive(
     progress: Progress | None = None,
     live: bool = False,
     ticket: Ticket | None = None,
+    site: ClusterTable | None = None,
 ) -> dict[str, Any]:
-    """Be the job's driver. `ticket` is the submission that this process was started for, if any."""
+    """Be the job's driver. `ticket` is the submission that this process was started for, if any.
+
+    `site` is the shared service's cluster, which stands in for the job's own and is not saved with it.
+    """
     if until not in get_args(Until):
         raise InputError(f"until = {until!r} is not a stage. Give one of {', '.join(get_args(Until))}.")
     if until == "simulate" and not job.simulation:
         raise InputError(
             "The job has no [simulation] table. Add one, or use `cssi import` for measured frames."
         )
-    folder = OutputFolder(job.output)
+    folder, site = OutputFolder(job.output), site or job.cluster
     folder.check_free()
-    experiment = check_before_frames(job) if live else recorded_experiment(job) or prepare(job)
+    experiment = experiment_of(job, live)
     if experiment and not client and not folder.is_ours():  # One that is partly done may need less.
-        require_fit(job.cluster, task_memory_bytes(experiment, until))
+        require_fit(site, task_memory_bytes(experiment, until))
     folder.claim()
     with (
         unwinding_on_sigterm(),
@@ -87,21 +90,19 @@ def drive(
 
         def context_of(experiment: Experiment) -> Context:
             memory = task_memory_bytes(experiment, until)
-            terms = Terms(
-                lease.file, memory, job.cluster.checkpoint_every_s, ticket.priority if ticket else 0
-            )
+            terms = Terms(lease.file, memory, site.checkpoint_every_s, ticket.priority if ticket else 0)
 
             def start_cluster() -> Client:
                 nonlocal connected  # A live run has several contexts, and one cluster.
                 connected = connected or cluster.enter_context(
-                    connect(job.cluster, task_memory_bytes=memory, folder=folder.logs)
+                    connect(site, task_memory_bytes=memory, folder=folder.logs)
                 )
-                if client or job.cluster.kind == "scheduler":
+                if client or site.kind == "scheduler":
                     data = [each.source.files[0] for each in experiment.series if each.source]
                     check_workers(connected, memory, [folder.path, *data])
                 return connected
 
-            on_one_machine = not client and job.cluster.kind == "local"
+            on_one_machine = not client and site.kind == "local"
             return Context(experiment, summary, start_cluster, show_progress, terms, on_one_machine)
 
         if live or experiment is None:

@@ -63,15 +63,13 @@ def require_fit(settings: ClusterTable, task_memory_bytes: int) -> None:
         )
 
 
-def size_local_cluster(
-    settings: ClusterTable, task_memory_bytes: int, max_tasks: int | None = None
-) -> tuple[int, int]:
+def size_local_cluster(settings: ClusterTable, task_memory_bytes: int) -> tuple[int, int]:
     """The number of workers on this machine, and the memory limit of each in bytes."""
     require_fit(settings, task_memory_bytes)
     each = worker_memory_bytes(settings, task_memory_bytes)
     total = machine_memory_bytes()
     usable = total - _DRIVER_BYTES
-    wanted = settings.workers or min(cpu_count(), max_tasks or cpu_count())
+    wanted = settings.workers or cpu_count()
     workers = max(1, min(wanted, usable // each))
     if workers < wanted:
         logger.warning(

@@ -18,13 +18,14 @@ from cssi_dask.storage.output import OutputFolder
 
 _Path = str | os.PathLike[str]
 _POLL_S = 0.5
+_LASTING = ("format_version", "versions", "timings_s")
 
 
 def status(output: _Path) -> dict[str, Any]:
     """The contents of summary.json, with the `state` as it is now: a dead driver cannot correct the file."""
     folder = OutputFolder.existing(output)
     lease = read_lease(folder.path)  # First: the summary is final by the time that the lease is.
-    found: dict[str, Any] = {"state": "interrupted", "seeds": [], "best_seed": None, "warnings": []}
+    found = _nothing_yet()
     try:
         found |= folder.read_summary()
     except DamagedStoreError as error:
@@ -70,12 +71,17 @@ def follow_logs(output: _Path) -> Iterator[str]:
         time.sleep(_POLL_S * active)
 
 
-def record_state(folder: OutputFolder, state: str) -> None:
-    """Correct summary.json while no driver is there to do it."""
+def record_state(folder: OutputFolder, state: str, *, afresh: bool = False) -> None:
+    """Correct summary.json while no driver is there to do it. `afresh` forgets what earlier runs found."""
     with suppress(OSError):
-        folder.write_summary(
-            {k: v for k, v in status(folder.path).items() if k != "driver"} | {"state": state}
-        )
+        found = {key: value for key, value in status(folder.path).items() if key != "driver"}
+        if afresh:
+            found = _nothing_yet() | {key: found[key] for key in _LASTING if key in found}
+        folder.write_summary(found | {"state": state})
+
+
+def _nothing_yet() -> dict[str, Any]:
+    return {"state": "interrupted", "seeds": [], "best_seed": None, "warnings": []}
 
 
 def cancel(output: _Path, *, timeout_s: float = 60) -> str:

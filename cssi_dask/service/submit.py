@@ -14,10 +14,9 @@ from typing import Any
 from cssi_dask.errors import InputError
 from cssi_dask.job.cluster import BATCH_KINDS, ClusterTable, walltime_seconds
 from cssi_dask.job.job import Job, load_job
-from cssi_dask.pipeline.experiment import prepare
-from cssi_dask.pipeline.live.opening import check_before_frames
-from cssi_dask.pipeline.live.record import recorded_experiment
+from cssi_dask.pipeline.driver import experiment_of
 from cssi_dask.pipeline.memory import task_memory_bytes
+from cssi_dask.pipeline.selecting import result_is_stale
 from cssi_dask.service import slurm
 from cssi_dask.service.batch_jobs import require_batch_system
 from cssi_dask.service.confinement import Roots
@@ -61,14 +60,14 @@ def submit(
         require_batch_system(loaded.cluster.kind)
     folder = OutputFolder(loaded.output)
     folder.check_free()
-    experiment = check_before_frames(loaded) if live else recorded_experiment(loaded) or prepare(loaded)
+    experiment = experiment_of(loaded, live)
     if experiment and not shared:
         require_fit(loaded.cluster, task_memory_bytes(experiment))
 
     source = Path("job" if isinstance(job, dict | Job) else job).absolute()
     ticket = Ticket(tables, str(source), str(folder.path), live, priority)
     folder.claim()
-    enqueue(ticket, loaded.cluster, shared)
+    enqueue(ticket, loaded.cluster, shared, afresh=result_is_stale(experiment.job if experiment else loaded))
     return JobHandle(folder.path)
 
 
@@ -93,8 +92,13 @@ def refuse_for_queue(sets_cluster: bool, live: bool) -> None:
         )
 
 
-def enqueue(ticket: Ticket, cluster: ClusterTable, queue: Queue | None = None) -> None:
-    """Reserve the output folder for this ticket, and see that a driver will come for it."""
+def enqueue(
+    ticket: Ticket, cluster: ClusterTable, queue: Queue | None = None, *, afresh: bool = False
+) -> None:
+    """Reserve the output folder for this ticket, and see that a driver will come for it.
+
+    `afresh` withdraws any result, which is of other settings, before the job has waited its turn.
+    """
     folder = OutputFolder(Path(ticket.output))
     slurm_name = f"cssi-driver-{ticket.id}" if cluster.driver == "batch" else None
     holder = Holder(ticket.id, slurm_name, str(queue.folder) if queue else None)
@@ -105,7 +109,9 @@ def enqueue(ticket: Ticket, cluster: ClusterTable, queue: Queue | None = None) -
             f"Cannot write to {folder.path}: {error.strerror}. Check its free space and its permissions."
         ) from None
     try:
-        record_state(folder, "queued")
+        if afresh:
+            folder.withdraw_result()
+        record_state(folder, "queued", afresh=afresh)
         DriverLog(folder).write(f"Submitted as {ticket.id}{f' to {queue.folder}' if queue else ''}.")
         if queue:
             _share_as(queue.folder, folder)
@@ -178,11 +184,15 @@ def _driver_script(cluster: ClusterTable, folder: OutputFolder, ticket: Path, na
     return "\n".join(lines) + "\n"
 
 
-def batch_scripts(job: _JobSource, *, output: _Path | None = None) -> dict[str, str]:
-    """The scripts that the job would submit, by role: "worker" and perhaps "driver". Nothing is written."""
+def batch_scripts(job: _JobSource, *, output: _Path | None = None, live: bool = False) -> dict[str, str]:
+    """The scripts that the job would submit, by role: "worker" and perhaps "driver". Nothing is written.
+
+    If a live job's geometry will come from its frames, its workers may ask for more memory than is shown.
+    """
     loaded = load_job(job, output)
     cluster, folder = loaded.cluster, OutputFolder(loaded.output)
-    memory = task_memory_bytes(prepare(loaded))
+    experiment = experiment_of(loaded, live)
+    memory = task_memory_bytes(experiment) if experiment else 0
     require_fit(cluster, memory)
     scripts = {}
     if cluster.driver == "batch":

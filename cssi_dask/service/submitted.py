@@ -56,10 +56,10 @@ def run_served(ticket: Ticket, queue: Path, orders: dict[str, Any]) -> None:
     roots.require_output(Path(ticket.output))
     job = _job_of(ticket)
     roots.require_inputs(job)
-    _drive(job.model_copy(update={"cluster": ClusterTable(**orders["cluster"])}), ticket)
+    _drive(job, ticket, ClusterTable(**orders["cluster"]))
 
 
-def _drive(job: Job, ticket: Ticket) -> None:
+def _drive(job: Job, ticket: Ticket, site: ClusterTable | None = None) -> None:
     """The ticket may have had a driver before, which has finished or whose death has yet to show."""
     while (lease := read_lease(job.output)) and lease.holder.ticket == ticket.id:
         if lease.state == "done":
@@ -67,4 +67,4 @@ def _drive(job: Job, ticket: Ticket) -> None:
         if lease.state not in ("running", "cancelling"):
             break
         time.sleep(1)
-    drive(job, live=ticket.live, ticket=ticket)
+    drive(job, live=ticket.live, ticket=ticket, site=site)

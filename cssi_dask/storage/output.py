@@ -100,6 +100,10 @@ class OutputFolder:
         return self.path / "result.zarr"
 
     @property
+    def choice(self) -> Path:
+        return self.path / "choice.json"
+
+    @property
     def report(self) -> Path:
         return self.path / "report.html"
 
@@ -123,6 +127,11 @@ class OutputFolder:
     def half(self, number: int) -> "OutputFolder":
         """Where one of the two half-series keeps its own `reduced` and `seeds`."""
         return OutputFolder(self.path / "halves" / str(number))
+
+    def withdraw_result(self) -> None:
+        """A result never stands beside settings or stores that it was not made from."""
+        remove(self.report)
+        remove(self.result)
 
     def read_summary(self) -> dict[str, Any]:
         """The contents of summary.json; empty before a job has written one."""

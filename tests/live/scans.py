@@ -94,6 +94,7 @@ def following(job, client, until="reduce"):
     with ThreadPoolExecutor(1) as thread:
         future = thread.submit(cssi_dask.run, job, live=True, until=until, client=client)
         try:
+            wait_for(lambda: future.done() or live_series(output))  # Before that it cannot be cancelled.
             yield Run(output, future)
         finally:
             if not future.done():

@@ -1,5 +1,7 @@
 """How a scan ends, and what is said of the frames that did not come."""
 
+import shutil
+
 import numpy as np
 import pytest
 import tifffile
@@ -96,12 +98,37 @@ def test_incident_angles_in_turn_with_a_monitor_and_binning(client, scan, tmp_pa
         assert_same_volume(run.output, tmp_path / "batch", number, number)
 
 
+def test_series_share_a_scale_whichever_is_measured_first(client, scan, tmp_path):
+    frames, angles = scan
+    series = [tiff_series(tmp_path / str(seconds), angles) | {"exposure_s": seconds} for seconds in (1, 4)]
+    with following(job_of(tmp_path, *series), client) as run:
+        write_tiffs(tmp_path / "4", 4 * frames, range(len(frames)))
+        run.until(lambda series: series["state"] == "done", number=1)
+        write_tiffs(tmp_path / "1", frames, range(len(frames)))
+        run.result()
+    first, second = (float(opened(run.output / f"reduced/{n}.zarr").intensity.sum()) for n in (0, 1))
+    assert second == pytest.approx(first, rel=1e-6)
+
+
+def test_a_jobs_own_store_is_never_followed(batch, tmp_path):
+    store = shutil.copytree(batch, tmp_path / "out") / "series/0.zarr"
+    with pytest.raises(cssi_dask.InputError, match="which this job would replace"):
+        cssi_dask.run(job_of(tmp_path, {"frames": str(store)}, idle_s=1), live=True)
+    assert store.exists()
+
+
+def test_a_dry_run_needs_no_frame(tmp_path):
+    job = job_of(tmp_path, tiff_series(tmp_path, [0, 1])) | {"cluster": {"kind": "slurm"}}
+    assert "#SBATCH" in cssi_dask.batch_scripts(job, live=True)["worker"]
+
+
 @pytest.mark.parametrize(
     ("tables", "message"),
     [
         ({"live": {"frames": [10, 10]}}, "live.frames lists 2 values for 1 series"),
         ({"live": {"end_marker": "../END"}}, "live.end_marker"),
         ({"live": {"idle": 5}}, "idle_s"),
+        ({"reconstruction": {"start": {"support": "absent.npy", "voxel_nm": 4}}}, "absent.npy"),
     ],
 )
 def test_bad_settings_are_refused_before_anything_is_written(tables, message, tmp_path):

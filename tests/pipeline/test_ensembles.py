@@ -6,10 +6,12 @@ import xarray as xr
 from distributed import Client
 
 import cssi_dask
+from cssi_dask.analysis.assessment import seed_row
 from cssi_dask.job.reconstruction import ReconstructionTable
 from cssi_dask.phasing.problem import Step
 from cssi_dask.pipeline import reconstructing
 from tests.jobs import least_job, measured_job, tiny_job
+from tests.phasing.specimens import phased, volume_of
 
 
 @pytest.fixture
@@ -37,6 +39,7 @@ def test_choosing_again_changes_the_result_and_phases_nothing(client, copy):
         opened(copy / "result.zarr").density, opened(copy / f"seeds/{1 - first}.zarr").density
     )
     assert (copy / "report.html").exists()
+    shutil.rmtree(copy / "series")  # So the run has work to do, and withdraws the result.
     assert rerun(client, copy)["best_seed"] == 1 - first
     assert [stamp(copy, n) for n in (0, 1)] == before
     for options, message in (
@@ -47,6 +50,27 @@ def test_choosing_again_changes_the_result_and_phases_nothing(client, copy):
             cssi_dask.select(copy, **options)
     with pytest.raises(cssi_dask.InputError, match="held_out"):
         cssi_dask.select(copy, by="heldout")
+
+
+def test_a_refused_choice_leaves_the_job_done(copy):
+    shutil.rmtree(copy / "seeds")
+    with pytest.raises(cssi_dask.CssiError, match="seeds"):
+        cssi_dask.select(copy, seed=0)
+    assert cssi_dask.status(copy)["state"] == "done"
+
+
+def test_editing_the_folders_own_job_file_outdates_its_result(client, copy):
+    job = copy / "job.toml"
+    job.write_text(job.read_text().replace("height_nm = 30", "height_nm = 40"))
+    with pytest.raises(cssi_dask.InputError, match="has been edited"):
+        cssi_dask.select(copy, seed=0)
+    assert cssi_dask.run(job, until="import", client=client)["best_seed"] is None
+    assert not (copy / "result.zarr").exists()
+
+
+def test_a_seed_whose_last_step_changes_the_grid_has_not_thereby_converged():
+    schedule = [{"hio": 1, "grid": 0.5, "cycles": 2}]
+    assert not seed_row(0, phased(volume_of(), schedule=schedule, noise_refinement=False))["converged"]
 
 
 def test_more_seeds_add_to_the_old_and_stop_once_enough_agree(client, copy):

@@ -102,7 +102,7 @@ def test_sigkill_of_the_driver_in_every_stage(client, talkative, job, undisturbe
         "cluster": {"kind": "scheduler", "address": client.scheduler.address} | keys,
     }
     ends = subprocess.check_output(
-        [sys.executable, "-uc", DYING_DRIVERS, json.dumps(job), *UNDER_WAY], text=True
+        [sys.executable, "-uc", DYING_DRIVERS, json.dumps(job), *UNDER_WAY], text=True, timeout=600
     )
     assert ends.splitlines() == [f"-9 interrupted {stage}" for stage in UNDER_WAY]
 

@@ -123,6 +123,7 @@ def test_the_service_survives_its_own_death_and_bad_jobs(client, deployment, tin
     calm = measured_job(data / "frames.npy", reconstruction=settings)
     calm = cssi_dask.run(calm, output=tmp_path / "calm", client=client, until="reconstruct")
     assert urgent.wait()["seeds"] == calm["seeds"]
+    assert cssi_dask.load_job(urgent.output / "job.toml").cluster.kind == "local"  # It can be run again.
     assert [job.logs().count("Started") for job in (urgent, escaping)] == [2, 0]
     with pytest.raises(cssi_dask.CssiError, match=r"private\.npy, which is outside the roots"):
         escaping.wait()
@@ -222,3 +223,14 @@ def test_a_second_service_and_an_output_folder_are_refused(tmp_path):
     OutputFolder(tmp_path / "out").claim()
     with pytest.raises(cssi_dask.InputError, match="is the output folder of a job"):
         cssi_dask.serve(tmp_path / "out")
+
+
+@pytest.mark.parametrize("height_nm", [30, 40])
+def test_a_waiting_job_shows_no_result_of_other_settings(height_nm, finished, tmp_path):
+    output = shutil.copytree(finished, tmp_path / "out")
+    (queue := tmp_path / "queue").mkdir()
+    status = cssi_dask.submit(
+        tiny_job(specimen={"height_nm": height_nm}), output=output, queue=queue
+    ).status()
+    kept = [(output / "result.zarr").exists(), "verdict" in status, bool(status["seeds"])]
+    assert kept == [height_nm == 30] * 3

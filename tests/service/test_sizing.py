@@ -14,11 +14,11 @@ def sixteen_cores_and_32_gb(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("workers", "task_gb", "max_tasks", "expected"),
-    [(None, 0.1, None, 16), (None, 0.1, 3, 3), (2, 0.1, None, 2), (None, 5, None, 4), (8, 25, None, 1)],
+    ("workers", "task_gb", "expected"),
+    [(None, 0.1, 16), (2, 0.1, 2), (None, 5, 4), (8, 25, 1)],
 )
-def test_workers_fit_the_cores_and_the_memory(workers, task_gb, max_tasks, expected):
-    count, limit = sizing.size_local_cluster(ClusterTable(workers=workers), int(task_gb * GB), max_tasks)
+def test_workers_fit_the_cores_and_the_memory(workers, task_gb, expected):
+    count, limit = sizing.size_local_cluster(ClusterTable(workers=workers), int(task_gb * GB))
     assert count == expected
     assert task_gb * GB < limit <= 32 * GB / count
 

@@ -38,7 +38,7 @@ class Closing:
                 f"the frames in {arrivals.watcher.spec} have no counts. Check the shutter and the mask."
             )
         flux = flux_of(table, values)
-        self._unit_flux = None if flux is None else unit_flux or float(flux[0])
+        self.unit_flux = None if flux is None else unit_flux or float(flux[0])
         self._header = SeriesHeader(
             follower.model.incidence,
             pixels.detector,
@@ -46,14 +46,14 @@ class Closing:
             values.rotation_deg,
             follower.model.clockwise,
             pixels.reader.region,
-            scaled(pixels.corrections, table, job.detector_of(table).dark, values, self._unit_flux),
+            scaled(pixels.corrections, table, job.detector_of(table).dark, values, self.unit_flux),
             values.numbers,
         )
         doubts = value_doubts(values, arrivals.columns["rotation_deg"].readings, table)
         warnings = [*record["warnings"], *arrivals.shortfalls(now), *doubts]
         self._record: dict[str, Any] = record | {
             "warnings": list(dict.fromkeys(warnings)),
-            "unit_flux": self._unit_flux,
+            "unit_flux": self.unit_flux,
         }
         self._draft = SeriesDraft(follower.model.folder / "series.zarr")
         remove(self._draft.path)
@@ -79,7 +79,7 @@ class Closing:
                 [lane.path for lane in lanes if lane.path],
                 follower.batch(rest) if rest else None,
                 fingerprint(sorted(follower.wanted)),
-                self._unit_flux or 1.0,
+                self.unit_flux or 1.0,
             )
             follower.submit(crew, work.solve, arguments, self._note_solved, self._release_solve)
         while self._unwritten and crew.free > 0:

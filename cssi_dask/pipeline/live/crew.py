@@ -11,9 +11,9 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
-from cssi_dask.errors import CssiError, DamagedStoreError, JobCancelledError
-from cssi_dask.pipeline.task import Task, TaskFunction, Terms, execute
-from cssi_dask.pipeline.worker_faults import WORKER_BASE_BYTES, cannot_see
+from cssi_dask.errors import DamagedStoreError
+from cssi_dask.pipeline.tasks import Task, TaskFunction, Terms, cluster_lost, explained, submit_task
+from cssi_dask.pipeline.worker_faults import WORKER_BASE_BYTES
 
 _COUNT_WORKERS_EVERY_S = 2.0
 _MOST_RESUBMISSIONS = 2
@@ -61,14 +61,8 @@ class Crew:
 
     def submit(self, order: Order) -> None:
         terms = replace(self._terms, keep_going=order.keep_going) if order.keep_going else self._terms
-        self._running[order] = future = self._client.submit(
-            execute,
-            order.function,
-            Task(self._topic, 0, terms),
-            order.arguments,
-            key=f"{order.function.__name__}-{secrets.token_hex(16)}",
-            priority=terms.priority * 10**7 + (order.keep_going is None),
-        )
+        task = Task(self._topic, 1 if order.keep_going else 0, terms)  # Lower numbers go first.
+        self._running[order] = future = submit_task(self._client, order.function, order.arguments, task)
         future.add_done_callback(lambda _: self._news.set())
 
     def wait(self, seconds: float) -> None:
@@ -93,18 +87,10 @@ class Crew:
     def _recover(self, order: Order, error: Exception) -> None:
         if order.keep_going or isinstance(error, DamagedStoreError):
             order.failed(error)
-        elif isinstance(error, JobCancelledError) and self._terms.keep_going:
-            self._terms.check_not_cancelled()
-            raise cannot_see("A worker", self._terms.keep_going) from None
-        elif not isinstance(error, KilledWorker):
-            raise error
-        elif order.resubmissions < _MOST_RESUBMISSIONS:
+        elif isinstance(error, KilledWorker) and order.resubmissions < _MOST_RESUBMISSIONS:
             self.submit(replace(order, resubmissions=order.resubmissions + 1))
         else:
-            raise CssiError(
-                "Workers keep dying, most likely for lack of memory. See their logs, raise "
-                "cluster.worker_memory_gb or lower cluster.workers, and run the job again."
-            )
+            raise explained(error, order.function, self._terms)
 
     def dismiss(self) -> None:
         for order in self._running:
@@ -116,4 +102,4 @@ class Crew:
 
     def _require_cluster(self) -> None:
         if self._client.status != "running":
-            raise CssiError("The Dask scheduler has gone. Run the job again: what is finished is kept.")
+            raise cluster_lost()

@@ -14,7 +14,7 @@ from cssi_dask.job.logged import FROM_METADATA
 from cssi_dask.physics.findings import judge
 from cssi_dask.physics.landmarks import misplaced
 from cssi_dask.pipeline.checking import glimpse
-from cssi_dask.pipeline.experiment import Experiment, covering_grid, naming_series
+from cssi_dask.pipeline.experiment import Experiment, check_inputs, covering_grid, naming_series
 from cssi_dask.pipeline.geometry import detector_from, with_metadata
 from cssi_dask.pipeline.live.readings import listed_values
 from cssi_dask.pipeline.pixels import Pixels, plan_pixels
@@ -39,6 +39,7 @@ def check_before_frames(job: Job) -> Experiment | None:
             "`cssi replay JOB.toml FOLDER`, and run FOLDER/job.toml with --live."
         )
     job.live.check_lists(len(job.series))
+    check_inputs(job)
     series = []
     for number, table in enumerate(job.series):
         settings = job.detector_of(table)

@@ -17,7 +17,7 @@ from cssi_dask.job.job import Job
 from cssi_dask.job.live import of_series
 from cssi_dask.job.sample import BeamTable
 from cssi_dask.job.series import SeriesTable
-from cssi_dask.pipeline.experiment import Experiment, covering_grid
+from cssi_dask.pipeline.experiment import Experiment, check_inputs, covering_grid
 from cssi_dask.pipeline.sources import Series
 from cssi_dask.storage.output import OutputFolder, remove
 from cssi_dask.storage.series import SeriesStore
@@ -67,6 +67,7 @@ def recorded_experiment(job: Job) -> Experiment | None:
         if not (each := recorded_series(job, number)):
             return None
         found.append(each)
+    check_inputs(job)
     return renumbered(job, found)
 
 

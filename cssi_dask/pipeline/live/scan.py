@@ -15,6 +15,7 @@ from cssi_dask.job.job import Job
 from cssi_dask.pipeline.context import Context
 from cssi_dask.pipeline.driver import save_job
 from cssi_dask.pipeline.experiment import Experiment, naming_series
+from cssi_dask.pipeline.frame_values import same_flux_units
 from cssi_dask.pipeline.live import figures, record
 from cssi_dask.pipeline.live.arrivals import Arrivals
 from cssi_dask.pipeline.live.closing import Closing
@@ -109,10 +110,9 @@ class LiveScan:
         return experiment
 
     def _begin(self, likely: Experiment | None) -> None:
-        output = self._output
         self._paths.work.mkdir(parents=True, exist_ok=True)
-        for stale in (output.report, output.result, self._paths.previews):
-            remove(stale)
+        self._output.withdraw_result()
+        remove(self._paths.previews)
         save_job(self._job)
         self._report(time.monotonic(), force=True)
         if likely:
@@ -154,8 +154,7 @@ class LiveScan:
             arrivals.poll(now)
         self._update(track, now)
         if track.ended is None and polling and (reason := self._reason_to_end(track, now)):
-            track.ended, track.record = reason, {}
-            arrivals.finalise(now)
+            track.ended = reason
             linked = sorted(
                 {
                     path
@@ -165,6 +164,7 @@ class LiveScan:
                 }
             )
             track.record = record.describe_files(self._job, track.number, linked)
+            arrivals.finalise(now)  # After the record, which a file that comes in between then outdates.
             self._update(track, now)
         sample = arrivals.sample(now)
         read = track.follower.copies.by_key if track.follower else {}
@@ -281,13 +281,12 @@ class LiveScan:
                 remove(self._paths.work / str(track.number))
 
     def _unit_flux(self, track: Track) -> float | None:
-        """As in a batch run, series with the same kind of monitor share the scale of the first."""
-        first, tables = self._tracks[0], (self._job.series[0], self._job.series[track.number])
-        if track is first or len({(bool(table.monitor), table.monitor_reads) for table in tables}) > 1:
-            return None
-        if first.stored:
-            return first.stored.unit_flux
-        return first.follower.first_flux() if first.follower else None
+        """Series with the same kind of monitor share a scale: one already in use, or else the first's."""
+        tables = self._job.series
+        alike = [each for each in self._tracks if same_flux_units(tables[each.number], tables[track.number])]
+        fluxes = [scaled.unit_flux for each in alike if (scaled := each.stored or each.closing)]
+        fluxes += [each.follower.first_flux() for each in alike if each.follower]
+        return next(filter(None, fluxes), None)
 
     def _report(self, now: float, *, force: bool = False) -> None:
         if force or self._reporter.is_due(now):
