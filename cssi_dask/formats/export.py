@@ -5,6 +5,7 @@ import datetime
 import json
 import zlib
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
@@ -44,11 +45,9 @@ def write_density(density: Density, path: Path, *, overwrite: bool = False) -> l
     files = {path: writer}
     if writer is _write_npy:
         files[path.with_name(path.name + ".json")] = _write_geometry
-    for target in files:
-        if target.exists() and not overwrite:
-            raise InputError(f"{target} exists already. Choose another name, or pass --overwrite.")
-    for target, write in files.items():
-        with replacing(target) as draft:
+    with ExitStack() as stack:
+        drafts = [stack.enter_context(replacing(target, overwrite=overwrite)) for target in files]
+        for draft, write in zip(drafts, files.values(), strict=True):
             write(density, draft)
     return list(files)
 

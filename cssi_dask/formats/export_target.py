@@ -9,10 +9,12 @@ from cssi_dask.errors import InputError
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, *, overwrite: bool = True) -> Iterator[Path]:
     """A draft to write, which takes the place of `path` only if nothing goes wrong."""
     draft = path.parent / f".{uuid.uuid4().hex}{path.suffix}"
     try:
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists already. Choose another name, or pass --overwrite.")
         path.parent.mkdir(parents=True, exist_ok=True)
         yield draft
         draft.replace(path)

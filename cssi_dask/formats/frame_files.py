@@ -17,9 +17,7 @@ def write_frames(path: Path, chunks: Iterable[Array], shape: _Shape, *, overwrit
     writer = _WRITERS.get(path.suffix.lower())
     if writer is None:
         raise InputError(f"{path}: the name must end in .npy, .h5 or .tif.")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists already. Choose another name, or pass --overwrite.")
-    with replacing(path) as draft:
+    with replacing(path, overwrite=overwrite) as draft:
         writer(draft, (frame.astype("<f4") for chunk in chunks for frame in chunk), shape)
 
 

@@ -3,7 +3,6 @@
 import os
 import re
 from contextlib import suppress
-from pathlib import Path
 from types import TracebackType
 from typing import Any, ClassVar, Self
 
@@ -16,6 +15,7 @@ from cssi_dask.arrays import Array
 from cssi_dask.errors import InputError
 from cssi_dask.formats.export_target import replacing
 from cssi_dask.job.live import END_MARKER
+from cssi_dask.paths import expanded
 
 _DATA = "entry/data/data"
 _ROTATION = "rotation_deg"
@@ -29,7 +29,7 @@ class ScanWriter:
     rotation_deg: ClassVar[dict[str, str]]
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder).expanduser().absolute()
+        self.folder = expanded(folder).absolute()
         self._count = 0
         self._shape: tuple[int, ...] | None = None
         self._finished = False

@@ -96,7 +96,8 @@ def describe_array(
         )
     if not 0 <= (channel or 0) < channels:
         raise InputError(f"{name} has shape {shape}, so there is no channel {channel}; they count from 0.")
-    return Stack(format, path, count, (rows, columns), dtype.newbyteorder("="), inside, channel=channel)
+    dtype = np.dtype(dtype.newbyteorder("=").str)  # C has two 64-bit integers, and Zarr knows only one
+    return Stack(format, path, count, (rows, columns), dtype, inside, channel=channel)
 
 
 def check_frame_count(count: int, name: str) -> None:

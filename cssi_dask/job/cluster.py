@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from cssi_dask.errors import InputError
 from cssi_dask.job.table import AnchoredPath, Table, folder_of, read_toml, validate
+from cssi_dask.paths import expanded
 
 BATCH_KINDS = ("slurm", "pbs", "lsf", "sge", "htcondor")
 MAX_WORKERS = 10_000
@@ -151,7 +152,7 @@ def profile_folders() -> list[Path]:
 
 def _find_profile(name: str, folder: Path) -> Path:
     if name.endswith(".toml") or os.sep in name:
-        return folder / Path(name).expanduser()
+        return folder / expanded(name)
     folders = profile_folders()
     found = {path.stem: path for place in reversed(folders) for path in sorted(place.glob("*.toml"))}
     if name not in found:

@@ -18,6 +18,7 @@ def _check_span(span: tuple[int, int]) -> tuple[int, int]:
 
 
 _Pixels = Annotated[float, Field(ge=-1e7, le=1e7)]
+_Length = Annotated[float, Field(gt=0, le=1e7)]
 _Span = Annotated[tuple[NonNegativeInt, NonNegativeInt], AfterValidator(_check_span)]
 
 
@@ -59,8 +60,8 @@ class DarkTable(Table):
 class DetectorTable(Table):
     """Any key may be left to the series, so what is required is checked once the two are merged."""
 
-    distance_mm: PositiveFloat | FromMetadata | None = None
-    pixel_size_um: PositiveFloat | tuple[PositiveFloat, PositiveFloat] | FromMetadata | None = None
+    distance_mm: _Length | FromMetadata | None = None
+    pixel_size_um: _Length | tuple[_Length, _Length] | FromMetadata | None = None
     center_px: tuple[_Pixels, _Pixels] | FromMetadata | None = None
     poni: AnchoredPath | None = None
     center_on: Literal["direct_beam", "horizon"] = "direct_beam"
@@ -77,8 +78,10 @@ class DetectorTable(Table):
     bin: Literal["auto"] | PositiveInt | tuple[PositiveInt, PositiveInt] = "auto"
 
     def overridden(self, other: "DetectorTable | None") -> "DetectorTable":
-        return (
-            self.model_copy(update={key: getattr(other, key) for key in other.model_fields_set})
-            if other
-            else self
-        )
+        """A calibration displaces the distance and the centre, and either of those a calibration."""
+        if other is None:
+            return self
+        displaced = ["distance_mm", "center_px"] if other.poni else []
+        displaced += ["poni"] if other.distance_mm or other.center_px else []
+        own = {key: getattr(other, key) for key in other.model_fields_set}
+        return self.model_copy(update=dict.fromkeys(displaced) | own)

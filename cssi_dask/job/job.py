@@ -17,6 +17,7 @@ from cssi_dask.job.sample import BeamTable, SpecimenTable, SubstrateTable
 from cssi_dask.job.series import SeriesTable
 from cssi_dask.job.simulation import SimulationTable
 from cssi_dask.job.table import AnchoredPath, Table, read_toml, validate
+from cssi_dask.paths import expanded
 from cssi_dask.physics.dwba import Incidence
 
 UNKNOWN = "FILL IN"
@@ -82,7 +83,7 @@ def load_job(
 
     `output`, relative to the working folder, replaces the job's own.
     """
-    override = {} if output is None else {"output": Path(output).expanduser().absolute()}
+    override = {} if output is None else {"output": expanded(output).absolute()}
     if isinstance(source, Job):
         return source.model_copy(update=override)
     if isinstance(source, dict):

@@ -1,12 +1,12 @@
 """Where to find one number for each frame: a rotation angle, an exposure time or a monitor's count."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from cssi_dask.job.table import Table, check_escapes, folder_of
+from cssi_dask.paths import expanded
 
 #: In place of a value: take it from the frames' own files, or refuse.
 FromMetadata = Literal["metadata"]
@@ -46,10 +46,14 @@ class Logged(Table):
             raise ValueError("give `file` (a log), or `dataset` or `header` (in the frames' own files)")
         if self.file is None and {self.column, self.id_column, self.scan} != {None}:
             raise ValueError("`column`, `id_column` and `scan` need the `file` that has them")
+        if self.file is None and (self.encoding or (self.decimal and self.dataset)):
+            raise ValueError(
+                f"`{'encoding' if self.encoding else 'decimal'}` is for a table in a `file`. Remove it"
+            )
         return self
 
 
 def anchored(name: str, folder: Path) -> str:
     """A data name as an absolute one."""
     file, separator, inside = name.partition("::")
-    return f"{folder / os.path.expanduser(file)}{separator}{inside}"  # noqa: PTH111  (Path's raises on ~nobody)
+    return f"{folder / expanded(file)}{separator}{inside}"

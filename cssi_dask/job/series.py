@@ -1,7 +1,7 @@
 """The `[[series]]` tables: one rotation series for each incident angle."""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, NonNegativeInt, PositiveFloat, model_validator
 
@@ -23,9 +23,21 @@ _EachFrame = Annotated[tuple[float, ...], Field(min_length=1, max_length=MAX_FRA
 
 
 class AngleRange(Table):
-    start: float
-    step: float
+    start: Annotated[float, Field(ge=-1e9, le=1e9)]
+    step: Annotated[float, Field(ge=-1e9, le=1e9)]
     count: Annotated[int, Field(ge=1, le=MAX_FRAMES)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_no_end(cls, value: Any) -> Any:
+        for key in ("stop", "end", "last"):
+            if isinstance(value, dict) and key in value:
+                raise ValueError(
+                    f"a range has no `{key}`. Give `step`, the turn from one frame to the next: "
+                    f"({key} - start) / (count - 1) if the last frame is at {key}, "
+                    f"and ({key} - start) / count if it is one step short"
+                )
+        return value
 
 
 class BackgroundTable(DarkTable):

@@ -1,7 +1,6 @@
 """The base of every table in a job file, and errors that say which key is wrong and how to mend it."""
 
 import difflib
-import os
 import re
 import tomllib
 import typing
@@ -22,6 +21,7 @@ from pydantic_core import CoreSchema, ErrorDetails
 
 from cssi_dask.errors import InputError
 from cssi_dask.limits import MAX_JOB_FILE_BYTES
+from cssi_dask.paths import expanded
 from cssi_dask.text import read_text
 
 _MAX_PROBLEMS_SHOWN = 10
@@ -93,14 +93,13 @@ def folder_of(info: ValidationInfo) -> Path:
 
 def check_escapes(name: str) -> str:
     """In TOML, "scan\\frames.h5" holds a form feed."""
-    if any(character in name for character in "\0\b\t\f\r"):
+    if any(character in name for character in "\0\b\t\n\f\r"):
         raise ValueError(f"{name!r} holds a control character. {_BACKSLASHES}")
     return name
 
 
 def _anchor(path: Path, info: ValidationInfo) -> Path:
-    name = os.path.expanduser(check_escapes(str(path)))  # noqa: PTH111  (Path's raises on ~nobody)
-    return folder_of(info) / name
+    return folder_of(info) / expanded(check_escapes(str(path)))
 
 
 #: A path that is written relative to its file, and held as an absolute one.

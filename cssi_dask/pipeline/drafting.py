@@ -16,6 +16,7 @@ from cssi_dask.formats.names import split_spec
 from cssi_dask.formats.poni import read_poni
 from cssi_dask.job.job import UNKNOWN
 from cssi_dask.job.logged import anchored
+from cssi_dask.paths import expanded
 from cssi_dask.pipeline.geometry import metadata_of
 
 _MEANINGS = {
@@ -45,15 +46,15 @@ def init(
 
     Each is named as `frames` would name it. The job does not run until every "FILL IN" is replaced.
     """
-    path = Path(job).expanduser().absolute()
-    if path.exists():
+    path = expanded(job).absolute()
+    if os.path.lexists(path):
         raise InputError(f"{path} exists already, and is left as it is. Name another file with --output.")
     names = [data] if isinstance(data, str | os.PathLike) else data
     specs = [anchored(os.fspath(name), Path.cwd()) for name in names]
     sources = [open_frames(spec, channel=channel, allow_missing=True) for spec in specs]
     if len(sources) > 1 and all(source.count == 1 for source in sources):
         raise InputError('These are single frames. Put the pattern in quotes, as in: cssi init "scan/*.tif"')
-    text = "\n".join(_lines(sources, path, Path(poni).absolute() if poni else None, channel)) + "\n"
+    text = "\n".join(_lines(sources, path, expanded(poni).absolute() if poni else None, channel)) + "\n"
     try:
         with path.open("xb") as file:
             file.write(text.encode("utf-8", "replace"))

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 from cssi_dask.arrays import Array
 from cssi_dask.errors import InputError
 from cssi_dask.formats.frame_files import write_frames
+from cssi_dask.paths import expanded
 from cssi_dask.storage.output import OutputFolder
 from cssi_dask.storage.reduced import ReducedStore
 from cssi_dask.storage.series import SeriesStore
@@ -36,7 +36,7 @@ def write_filtered_frames(
 ) -> tuple[int, int, int]:
     """Write `filtered_frames` to a .npy, .h5 or .tif file, a few at a time. Returns their shape."""
     chunks, shape = _filtered(output, series, frames)
-    write_frames(Path(file).expanduser(), chunks, shape, overwrite=overwrite)
+    write_frames(expanded(file), chunks, shape, overwrite=overwrite)
     return shape
 
 

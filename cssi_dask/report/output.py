@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from cssi_dask.errors import InputError
+from cssi_dask.errors import CssiError, InputError
 from cssi_dask.formats.export import Density, write_density
+from cssi_dask.paths import expanded
 from cssi_dask.physics.dwba import Incidence
 from cssi_dask.physics.grid import Grid
 from cssi_dask.report import density_figures, fit_figures
@@ -164,12 +165,20 @@ class Output:
             origin_nm=(float(values["x"][0]), float(values["y"][0]), float(values["z"][0])),
             name=variable,
             support=self.result["support"].values,
-            wavelength_nm=self.incidences[0].wavelength_nm if self.incidences else None,
+            wavelength_nm=self._wavelength_nm() if Path(path).suffix.lower() == ".cxi" else None,
         )
-        written = write_density(density, Path(path).expanduser(), overwrite=overwrite)
+        written = write_density(density, expanded(path), overwrite=overwrite)
         if not (verdict := self.result.attrs["summary"]["verdict"])["trustworthy"]:
             logger.warning(verdict["headline"])  # In another program the picture has no verdict beside it.
         return written
+
+    def _wavelength_nm(self) -> float | None:
+        """CXI has a place for it, which may stay empty."""
+        try:
+            return self.incidences[0].wavelength_nm if self.incidences else None
+        except CssiError as error:
+            logger.warning("The wavelength is left out of the file: %s", error)
+            return None
 
     def _variable(self, name: str) -> xr.DataArray:
         if name not in self.result.data_vars:

@@ -13,6 +13,7 @@ from cssi_dask.errors import InputError
 from cssi_dask.formats.export_target import replacing
 from cssi_dask.job.sample import BeamTable, SubstrateTable
 from cssi_dask.job.table import validate
+from cssi_dask.paths import expanded
 from cssi_dask.physics.planning import Plan, Sensor, plan_experiment
 
 if TYPE_CHECKING:
@@ -117,9 +118,7 @@ def write_rehearsal(
     """Write a job that simulates the plan, at a mean count per pixel, a total count, or without noise."""
     from cssi_dask.job.job import Job
 
-    path = Path(path).expanduser()
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists already. Choose another name, or pass --overwrite.")
+    path = expanded(path)
     if total_photons is not None:
         if photons_per_pixel is not None:
             raise InputError("give either photons_per_pixel or total_photons.")
@@ -135,7 +134,7 @@ def write_rehearsal(
         h=_percentages(planned.height_nm),
     )
     validate(Job, tomllib.loads(text), "the simulated job", folder=Path())
-    with replacing(path) as draft:
+    with replacing(path, overwrite=overwrite) as draft:
         draft.write_text(text, encoding="utf-8")
     return path
 

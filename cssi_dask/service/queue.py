@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from cssi_dask.errors import InputError
+from cssi_dask.paths import expanded
 from cssi_dask.storage.output import OutputFolder
 
 QUEUE_STATES = ("queued", "running", "done", "failed", "cancelled")
@@ -89,7 +90,7 @@ class Queue:
 
     @classmethod
     def existing(cls, path: str | os.PathLike[str]) -> "Queue":
-        folder = Path(path).expanduser()
+        folder = expanded(path)
         if not folder.is_dir():
             raise InputError(f"There is no queue at {path}. Check the name, or start one with `cssi serve`.")
         if OutputFolder(folder).is_ours():

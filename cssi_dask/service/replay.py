@@ -17,6 +17,7 @@ from cssi_dask.errors import InputError
 from cssi_dask.formats.frames import FrameSource, open_frames
 from cssi_dask.formats.growing import EigerScan, FrameFeed, ScanWriter, SwmrScan, TiffScan
 from cssi_dask.job.job import Job, load_job
+from cssi_dask.paths import expanded
 from cssi_dask.pipeline.context import Progress
 from cssi_dask.pipeline.experiment import prepare
 from cssi_dask.pipeline.frame_values import FrameValues, read_frame_values
@@ -77,7 +78,7 @@ def prepare_replay(
 
     A simulation is run first, into the job's own output, unless it is there already.
     """
-    folder = Path(folder).expanduser().absolute()
+    folder = expanded(folder).absolute()
     if layout not in _WRITERS:
         raise InputError(f"{layout!r} is not a layout. Choose from {', '.join(_WRITERS)}.")
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):

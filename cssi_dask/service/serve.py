@@ -17,6 +17,7 @@ from distributed import Client
 
 from cssi_dask.errors import CssiError, InputError
 from cssi_dask.job.cluster import BATCH_KINDS, ClusterTable
+from cssi_dask.paths import expanded
 from cssi_dask.service.clusters import connect
 from cssi_dask.service.keys import CERTIFICATE, KEY, write_keys
 from cssi_dask.service.lease import LEASE_FOLDER, driving
@@ -43,7 +44,7 @@ def serve(
     Jobs may read and write under `roots`, by default the folder that holds the queue, and also read under
     `read_roots`.
     """
-    folder, cluster = Path(queue).expanduser().resolve(), cluster or ClusterTable()
+    folder, cluster = expanded(queue).resolve(), cluster or ClusterTable()
     writable = tuple(_root(root) for root in roots or [folder.parent])
     readable = tuple(_root(root) for root in read_roots)
     if not roots and folder.parent == folder.parent.parent:
@@ -82,7 +83,7 @@ def serve(
 
 
 def _root(path: str | Path) -> Path:
-    root = Path(path).expanduser().resolve()
+    root = expanded(path).resolve()
     if not root.is_dir():
         raise InputError(f"The root {path} is not a folder. Create it, or name another.")
     return root

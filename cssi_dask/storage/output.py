@@ -3,6 +3,7 @@
 This module imports nothing heavy, so that asking for a job's status stays quick.
 """
 
+import errno
 import json
 import os
 import secrets
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from cssi_dask.errors import DamagedStoreError, InputError
+from cssi_dask.paths import expanded
 
 FORMAT_VERSION = 1
 _MARKER = ".cssi-output"
@@ -28,7 +30,7 @@ class OutputFolder:
     @classmethod
     def existing(cls, path: str | os.PathLike[str]) -> "OutputFolder":
         """A folder that a job has written to."""
-        output = cls(Path(path).expanduser().absolute())
+        output = cls(expanded(path).absolute())
         try:
             ours = output.is_ours()
         except OSError as error:
@@ -57,7 +59,7 @@ class OutputFolder:
             raise later_format(self.path, version)
 
     def check_free(self) -> None:
-        """Refuse a path that holds anything but an earlier run's outputs."""
+        """Refuse a path that holds anything but an earlier run's outputs, or where no folder can be made."""
         with self._writing():
             if self.is_ours():
                 self._refuse_later_format()
@@ -68,6 +70,12 @@ class OutputFolder:
                     f"{self.path} already exists and was not written by cssi, so it is left as it is. "
                     "Choose a new or empty folder with `output` or --output."
                 )
+            else:
+                nearest = next(filter(os.path.lexists, (self.path, *self.path.absolute().parents)))
+                if not nearest.is_dir():
+                    raise OSError(errno.ENOTDIR, f"{nearest} is not a folder")
+                if not os.access(nearest, os.W_OK | os.X_OK):
+                    raise OSError(errno.EACCES, f"Permission denied in {nearest}")
 
     def claim(self) -> None:
         """Make the folder, or take up an earlier run's."""
