@@ -15,9 +15,10 @@ from cssi_dask.formats.detect import format_of
 from cssi_dask.formats.frames import FrameSource, read_headers
 from cssi_dask.formats.headers import quantity
 from cssi_dask.formats.names import metadata_file
-from cssi_dask.formats.per_frame import read_per_frame, read_table
+from cssi_dask.formats.per_frame import Readings, read_per_frame, read_table
+from cssi_dask.formats.rows import RowOrderError
 from cssi_dask.formats.tables import split_unit
-from cssi_dask.formats.units import factor
+from cssi_dask.formats.units import Kind, factor
 from cssi_dask.job.logged import Logged
 
 _ANGLE = re.compile(r"phi|omega|rot|angle|azimuth|theta", re.IGNORECASE)
@@ -36,6 +37,7 @@ class Clue:
     key: str
     log: Logged
     values: Array
+    warnings: tuple[str, ...] = ()
 
 
 def find_clues(source: FrameSource) -> list[Clue]:
@@ -50,12 +52,20 @@ def find_clues(source: FrameSource) -> list[Clue]:
         else:
             continue
         with suppress(InputError):
-            values = read_per_frame(log, source, "angle" if key == "rotation_deg" else None, "values").values
-            values = values[source.present]
+            matched, readings = _read(log, source, "angle" if key == "rotation_deg" else None)
+            values = readings.values[source.present]
             repeated = any(clue.key == key and np.allclose(clue.values, values) for clue in clues)
             if np.isfinite(values).all() and np.ptp(values) > 0 and not repeated:
-                clues.append(Clue(key, log, values))
+                clues.append(Clue(key, matched, values, readings.warnings))
     return clues
+
+
+def _read(log: Logged, source: FrameSource, kind: Kind | None) -> tuple[Logged, Readings]:
+    try:
+        return log, read_per_frame(log, source, kind, "values")
+    except RowOrderError as error:
+        log = log.model_copy(update={"id_column": error.id_column})
+        return log, read_per_frame(log, source, kind, "values")
 
 
 def _in_own_files(source: FrameSource) -> Iterator[tuple[str, str, Logged]]:

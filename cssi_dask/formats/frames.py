@@ -16,7 +16,7 @@ from cssi_dask.arrays import Array, Mask
 from cssi_dask.errors import InputError
 from cssi_dask.formats.detect import format_of
 from cssi_dask.formats.headers import Header
-from cssi_dask.formats.names import file_numbers, list_files, name_families, split_spec
+from cssi_dask.formats.names import list_files, name_families, running_number, separate_scans, split_spec
 from cssi_dask.formats.numbering import Numbering, join_files, number_frames
 from cssi_dask.formats.stack import (
     WHOLE,
@@ -175,10 +175,12 @@ def open_frames(spec: str, *, channel: int | None = None, allow_missing: bool = 
     warnings = list(dict.fromkeys(stack.note for stack in stacks if stack.note))
     if len(families := name_families(files)) > 1:
         warnings.append(f"{spec} matches files with different names ({listed(families)}): is it one scan?")
+    if scans := separate_scans(files):
+        warnings.append(f"{spec} joins what look like several scans ({listed(scans)}): is it one series?")
     dtype = np.result_type(*{stack.dtype for stack in stacks})
     remaining = iter(runs)
     counts = [sum(next(remaining).count or 0 for _ in own) for own in by_file]
-    numbering = number_frames(runs, counts, file_numbers(files))
+    numbering = number_frames(runs, counts, running_number(files))
     origins = tuple(zip(files, counts, strict=True))
     source = FrameSource(spec, tuple(runs), shape, dtype, origins, numbering, tuple(warnings))
     if not allow_missing:

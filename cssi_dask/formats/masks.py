@@ -7,6 +7,7 @@ import numpy as np
 from cssi_dask.arrays import Array, Mask
 from cssi_dask.errors import InputError
 from cssi_dask.formats.frames import open_frames, read_values
+from cssi_dask.formats.stack import IncompleteFileError
 
 
 def read_mask(spec: str, bad: Literal["nonzero", "zero"]) -> Mask:
@@ -17,7 +18,9 @@ def read_mask(spec: str, bad: Literal["nonzero", "zero"]) -> Mask:
 
 def read_image(spec: str) -> Array:
     """The one image[row, column] in a file, exactly as stored."""
-    source = open_frames(spec)
+    source = open_frames(spec, allow_missing=True)
+    if absences := source.absences():
+        raise IncompleteFileError(absences[0])
     if source.count != 1:
         raise InputError(f"{spec} has shape {(source.count, *source.shape)}; it must hold a single image.")
     return read_values(source.stacks[0])[0]

@@ -4,8 +4,12 @@ import fnmatch
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from statistics import median_low
 from typing import Any
+
+import numpy as np
 
 from cssi_dask.errors import InputError
 from cssi_dask.formats.detect import format_by_ending, is_zarr
@@ -13,6 +17,9 @@ from cssi_dask.formats.stack import listed
 
 _DIGITS = re.compile(r"([0-9]+)")
 _DECIMALS = re.compile(r"((?:(?<![A-Za-z0-9])-)?[0-9]+(?:\.[0-9]+)?)")
+_SCAN_LABEL = re.compile(r"(scan|run|series)[_-]?$", re.IGNORECASE)
+_ONE_O_CLOCK = 10_000  # as hhmmss
+_JITTER = 0.3  # of a step
 
 
 def split_spec(spec: str) -> tuple[Path, str]:
@@ -38,15 +45,83 @@ def list_files(pattern: Path) -> list[Path]:
     return [file for _, file in sorted(zip(_sort_keys(found), found, strict=True))]
 
 
-def file_numbers(files: Sequence[Path]) -> list[int] | None:
-    """The running number in each name: the first that varies, if it is whole and rises from file to file."""
+@dataclass(frozen=True)
+class RunningNumber:
+    """A number that rises from each file's name to the next: a counter, or an angle.
+
+    `unit` is the worth of its last digit. `places` counts its steps from 0, and is None if they are uneven.
+    """
+
+    values: list[Any]
+    unit: float
+    places: list[int] | None
+
+
+def running_number(files: Sequence[Path]) -> RunningNumber | None:
+    """Of the numbers in the names, the one that is most like a counter. A time stamp is none."""
     keys = _sort_keys(files)
     if len(files) < 2 or len({tuple(key[::2]) for key in keys}) > 1:
         return None
-    fields = (list(field) for field in zip(*(key[1::2] for key in keys), strict=True))
-    running = next((field for field in fields if len(set(field)) > 1), [])
-    whole = all(isinstance(number, int) and abs(number) < 2**40 for number in running)
-    return running if running and whole and running == sorted(set(running)) else None
+    found = []
+    for field in map(list, zip(*(key[1::2] for key in keys), strict=True)):
+        if field == sorted(set(field)) and max(-field[0], field[-1]) < 2**40 and not _is_time(field):
+            decimals = max(len(f"{value:.9f}".rstrip("0").partition(".")[2]) for value in field)
+            whole = all(isinstance(value, int) for value in field)
+            unit = 1 if whole else 10.0 ** -max(decimals, 1)
+            found.append(RunningNumber(field, unit, _steps(field, whole)))
+    return min(
+        found,
+        key=lambda n: (n.places is None, n.unit < 1, np.diff(n.values).min(), n.values[0] >= _ONE_O_CLOCK),
+        default=None,
+    )
+
+
+def file_numbers(files: Sequence[Path]) -> list[int] | None:
+    """The running number in each name. A decimal one is counted in its steps, if rounding cannot skip one."""
+    running = running_number(files)
+    if running is None or running.unit == 1:
+        return running.values if running else None
+    return running.places if np.diff(running.values).min() > 1.5 * running.unit else None
+
+
+def _is_time(field: list[Any]) -> bool:
+    """Whether these are hhmmss, or the seconds of an epoch, and not a counter that has come so far."""
+    on_a_clock = all(_ONE_O_CLOCK <= n < 240_000 and n % 100 < 60 and n // 100 % 100 < 60 for n in field)
+    counts = median_low(np.diff(field)) == 1
+    if on_a_clock:
+        return not counts or field[0] // 100 != field[-1] // 100
+    return field[0] >= 10**9 and not counts
+
+
+def _steps(field: list[Any], whole: bool) -> list[int] | None:
+    """A step may be a little off, as a motor's reading is, and a longer one must be several of them."""
+    jumps = np.diff(field)
+    exact = whole and np.gcd.reduce(jumps) == jumps.min()
+    steps = jumps / (jumps.min() if exact else median_low(jumps))
+    if steps.min() < 0.5 or np.abs(steps - steps.round()).max() > _JITTER:
+        return None
+    return [0, *np.cumsum(steps.round().astype(int)).tolist()]
+
+
+def separate_scans(files: Sequence[Path]) -> list[str]:
+    """A pattern for each scan, where the names hold a scan's number and then a frame's. Otherwise none."""
+    parts = [_DIGITS.split(str(file)) for file in files]
+    if len({tuple(part[::2]) for part in parts}) != 1:
+        return []
+    varying = [n for n in range(1, len(parts[0]), 2) if len({part[n] for part in parts}) > 1]
+    if len(varying) < 2:
+        return []
+    scan, frame = varying[:2]
+    if parts[0][scan + 1] in (".", ",", "p") and len(parts[0][scan + 2]) < 3:  # one number, as in phi_1p5
+        return []
+    scans: dict[str, list[int]] = {}
+    for part in parts:
+        scans.setdefault("".join(part[: scan + 2]) + "*", []).append(int(part[frame]))
+    longest, starts = max(map(len, scans.values())), {min(numbers) for numbers in scans.values()}
+    restarts = (len(starts) == 1 or max(starts) <= 1) and longest > min(len(scans), 9)
+    labelled = longest > 1 and _SCAN_LABEL.search(parts[0][scan - 1]) and len(parts[0][scan]) < 6  # no time
+    ending = files[0].suffix if not _DIGITS.fullmatch(files[0].suffix[1:]) else ""
+    return sorted(pattern + ending for pattern in scans) if restarts or labelled else []
 
 
 def metadata_file(path: Path) -> Path | None:
@@ -119,6 +194,11 @@ def _data_in_folder(folder: Path) -> list[Path]:
         raise InputError(
             f"{folder} holds several sets of data files: {listed(families)}. "
             f'Name one, as in "{folder.name}/{families.most_common(1)[0][0]}".'
+        )
+    if scans := [Path(pattern).name for pattern in separate_scans(found)]:
+        raise InputError(
+            f'{folder} holds several scans: {listed(scans)}. Name one, as in "{folder.name}/{scans[0]}", '
+            f'or write "{folder.name}/{next(iter(families))}" if they are one series.'
         )
     return found
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cssi_dask.arrays import Array
+from cssi_dask.formats.names import RunningNumber
 from cssi_dask.formats.stack import Absent, IncompleteFileError, Run, Stack, listed
 
 
@@ -20,16 +21,27 @@ class Numbering:
     places: Array
     gap: str = ""  # says which numbers are left out, if any
     stated: bool = True  # false where the frames carry none, and are only counted
+    shows_gaps: bool = True  # false where a lost file would leave no trace
+    named: RunningNumber | None = None  # the number in the files' names, if `places` follow from that
 
     @classmethod
     def plain(cls, count: int) -> "Numbering":
         """For frames that carry no numbers."""
-        return cls(np.arange(count), np.arange(count), stated=False)
+        return cls(np.arange(count), np.arange(count), stated=False, shows_gaps=False)
 
     @property
     def span(self) -> int:
         """How many frames there would be with no gap."""
         return int(self.places.max(initial=-1)) + 1
+
+    def is_rounded(self, step: float) -> bool:
+        """Whether the gaps are only those of angles in the files' names, `step` apart and then rounded."""
+        if self.named is None or len(self.named.values) != len(self.ids) or step <= self.named.unit:
+            return False
+        if self.named.unit == 1 and self.span - len(self.ids) < 3:  # a counter might fit by chance
+            return False
+        errors = np.array(self.named.values) - step * np.arange(len(self.ids))
+        return bool(np.ptp(errors) <= self.named.unit * (1 + 1e-6))
 
 
 def join_files(
@@ -73,21 +85,24 @@ def join_files(
     return joined
 
 
-def number_frames(
-    runs: Sequence[Run], counts: Sequence[int], file_numbers: Sequence[int] | None
-) -> Numbering:
-    """The numbering of `runs`, which fill files of `counts` frames whose names hold `file_numbers`."""
+def number_frames(runs: Sequence[Run], counts: Sequence[int], named: RunningNumber | None) -> Numbering:
+    """The numbering of `runs`, which fill files of `counts` frames whose names hold the number `named`."""
     found = []
-    if file_numbers is not None and len(set(counts[:-1])) == 1:
-        numbers = np.array(file_numbers)
-        files, gap = _places(numbers, "file names")
+    if named is not None and len(set(counts[:-1])) == 1:
+        files = np.array(named.places or range(len(counts)))
         within = np.concatenate([np.arange(count) for count in counts])
-        places = np.repeat(files, counts) * counts[0] + within
-        found.append(Numbering(np.repeat(numbers, counts) if max(counts) == 1 else places, places, gap))
+        places, whole = np.repeat(files, counts) * counts[0] + within, named.unit == 1
+        ids = np.repeat(named.values, counts) if whole and max(counts) == 1 else places
+        gap = _gap(named.values, files, "file names")
+        found.append(Numbering(ids, places, gap, whole, named.places is not None, named))
     ids = _stored_ids(runs)
     if ids is not None and (np.diff(np.sort(ids) if len(counts) == 1 else ids) > 0).all():
         found.append(Numbering(ids, *_places(ids, "frame ids")))
-    return max(found, key=lambda numbering: numbering.span, default=Numbering.plain(sum(counts)))
+    return max(
+        found,
+        key=lambda each: (each.span, each.shows_gaps, each.stated),
+        default=Numbering.plain(sum(counts)),
+    )
 
 
 def _stored_ids(runs: Sequence[Run]) -> Array | None:
@@ -109,6 +124,9 @@ def _stored_ids(runs: Sequence[Run]) -> Array | None:
 def _places(numbers: Array, what: str) -> tuple[Array, str]:
     ordered = np.sort(numbers)
     step = int(np.gcd.reduce(np.diff(ordered))) or 1
-    jumps = np.flatnonzero(np.diff(ordered) > step)
-    gap = f"the {what} jump {listed((f'from {ordered[n]} to {ordered[n + 1]}' for n in jumps), 5)}"
-    return (numbers - ordered[0]) // step, gap if len(jumps) else ""
+    return (numbers - ordered[0]) // step, _gap(ordered.tolist(), (ordered - ordered[0]) // step, what)
+
+
+def _gap(ordered: Sequence[float], places: Array, what: str) -> str:
+    jumps = [f"from {ordered[n]} to {ordered[n + 1]}" for n in np.flatnonzero(np.diff(places) > 1).tolist()]
+    return f"the {what} jump {listed(jumps, 5)}" if jumps else ""

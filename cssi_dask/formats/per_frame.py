@@ -1,32 +1,29 @@
 """One number for each frame, from wherever the beamline logged it, matched to the frames."""
 
-import re
+import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import numpy as np
 
 from cssi_dask.arrays import Array
 from cssi_dask.errors import InputError
 from cssi_dask.formats import hdf5, numpy_files
-from cssi_dask.formats.cells import clean, looks_numeric, parse_numbers
+from cssi_dask.formats.cells import clean, parse_numbers
 from cssi_dask.formats.detect import format_of, is_compressed, open_bytes
 from cssi_dask.formats.frames import FrameSource, read_headers, reader
 from cssi_dask.formats.headers import lookup
 from cssi_dask.formats.names import list_files, metadata_file, split_spec
 from cssi_dask.formats.numbering import Numbering
+from cssi_dask.formats.rows import check_order, match_rows
 from cssi_dask.formats.scan_logs import is_fio, is_spec, parse_fio, parse_spec
-from cssi_dask.formats.stack import IncompleteFileError, array_name, frames_named, listed, reading
+from cssi_dask.formats.stack import array_name, listed, reading
 from cssi_dask.formats.tables import Table, parse_table
 from cssi_dask.formats.units import Kind, factor, require_factor
 from cssi_dask.job.logged import Logged
 from cssi_dask.limits import MAX_FRAMES, MAX_TABLE_BYTES
 from cssi_dask.text import decode, read_text
-
-_NUMBER_HEADING = r"id|no\.?|nr\.?|num|number|index"
-_FRAME_HEADING = re.compile(
-    rf"(frame|image|img|point|file)[\s_]*({_NUMBER_HEADING}|name|#)?|{_NUMBER_HEADING}", re.IGNORECASE
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +47,7 @@ def read_per_frame(log: Logged, source: FrameSource, kind: Kind | None, what: st
         readings = from_table(table, path, log, kind)
         if log.id_column is not None:
             return replace(readings, values=by_id(readings.values, table, log.id_column, source))
-        require_order(table, source)
+        readings = replace(readings, warnings=(*readings.warnings, *require_order(table, source)))
     else:
         readings = read_log(log, kind)
         if len(readings.values) == source.count and readings.files[:1] == (source.origins[0][0],):
@@ -64,8 +61,21 @@ def read_log(log: Logged, kind: Kind | None) -> Readings:
     inside = inside or log.dataset or ""
     if not inside and is_text(pattern):
         return from_table(read_table(pattern, log), pattern, log, kind)
+    for key in ("id_column", "scan", "decimal", "encoding"):
+        if getattr(log, key) is not None:
+            raise InputError(
+                f"`{key}` is for a table, and {array_name(pattern, inside)} is an array, whose values go "
+                f"with the frames in order. Remove `{key}` if they are so, or save the log as CSV."
+            )
+    names = {name.strip("/") for name in (inside, log.dataset, log.column) if name and isinstance(name, str)}
+    if len(names) > 1:
+        raise InputError(f"{pattern} is given several arrays to read: {listed(sorted(names))}. Name one.")
     inside = inside or (log.column if isinstance(log.column, str) else "")
-    parts = [read_array(path, inside, log.unit, kind) for path in list_files(pattern) or [pattern]]
+    column = log.column if isinstance(log.column, int) else None
+    files = list_files(pattern) or [pattern]
+    if isinstance(log.column, str) and format_of(files[0]) == "numpy" and "" in numpy_files.shapes(files[0]):
+        raise InputError(f"{files[0]} has no headings. Give `column` as a number from 1, or remove it.")
+    parts = [read_array(path, inside, log.unit, kind, column) for path in files]
     return _joined(parts, array_name(pattern, inside))
 
 
@@ -89,8 +99,10 @@ def parse_log(text: str, name: str, log: Logged) -> Table:
     return parse_fio(text, name) if is_fio(text) else parse_table(text, name, log.column)
 
 
-def read_array(path: Path, inside: str, unit: str | None, kind: Kind | None) -> Readings:
-    """A list of numbers in an HDF5, NumPy or Zarr file."""
+def read_array(
+    path: Path, inside: str, unit: str | None, kind: Kind | None, column: int | None = None
+) -> Readings:
+    """A list of numbers in an HDF5, NumPy or Zarr file, or a `column`, from 1, of an array[frame, column]."""
     format, name, files, stated = format_of(path), array_name(path, inside), [path], ""
     if format == "hdf5":
         with hdf5.opened(path) as opened:
@@ -103,8 +115,13 @@ def read_array(path: Path, inside: str, unit: str | None, kind: Kind | None) -> 
         values, stated = reader("zarr").read_array(path, inside, max_size=MAX_FRAMES)
     else:
         raise InputError(f"{path} is not an HDF5, NumPy or Zarr file, so it has no array {inside!r}.")
+    if column is not None and (values.ndim > 1 or column != 1):
+        if values.ndim != 2 or not 1 <= column <= values.shape[1]:
+            raise InputError(f"{name} has shape {values.shape}, so no column {column}. They count from 1.")
+        values, name = values[:, column - 1], f"column {column} of {name}"
     if sum(length > 1 for length in values.shape) > 1:
-        raise InputError(f"{name} has shape {values.shape}, and should hold one number for each frame.")
+        cure = " Name its `file` and choose a `column`, by number from 1." * (values.ndim == 2)
+        raise InputError(f"{name} has shape {values.shape}, and should hold one number for each frame.{cure}")
     return _converted(Readings(values.reshape(-1), name, tuple(dict.fromkeys(files))), stated, unit, kind)
 
 
@@ -142,7 +159,7 @@ def _is_packed(path: Path) -> bool:
 
 def is_text(path: Path) -> bool:
     """Whether a log is a table, and not a file of arrays or a pattern for several."""
-    if not path.exists():
+    if not os.path.lexists(path):
         return not list_files(path)
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise InputError(f"{path} is a spreadsheet. Save its sheet as CSV, and name that.")
@@ -210,59 +227,21 @@ def read_own_file(path: Path, log: Logged, kind: Kind | None) -> Readings:
     if None in cells:
         has = listed(headers[cells.index(None)], 40) or "nothing"
         raise InputError(f"The header of {path} has no {log.header!r}. It has: {has}.")
-    values, stated = parse_numbers([clean(cell or "") for cell in cells], where=lambda _: name, decimal=".")
+    values, stated = parse_numbers(
+        [clean(cell or "") for cell in cells], where=lambda _: name, decimal=log.decimal or "."
+    )
     return _converted(Readings(values, name, (path,)), stated, log.unit, kind)
 
 
 def by_id(values: Array, table: Table, column: str | int, source: FrameSource) -> Array:
     """Match rows to frames by the number, or the file name, in another column."""
-    index = table.index(column)
-    cells = table.cells(index)
-    keys: list[object]
-    wanted: list[object]
-    if all(map(looks_numeric, cells)):
-        ids, numbering = table.numbers(index, ".")[0], source.numbering or Numbering.plain(source.count)
-        from_one = not numbering.stated and np.array_equal(np.sort(ids), numbering.ids + 1)
-        keys, wanted = ids.tolist(), (numbering.ids + from_one).tolist()
-    else:
-        names = {path.name for path, _ in source.origins}
-        stems = {path.name.partition(".")[0]: path.name for path, _ in source.origins}
-        given = (PureWindowsPath(cell).name for cell in cells)
-        keys = [name if name in names or len(stems) < len(names) else stems.get(name, name) for name in given]
-        wanted = [path.name for path, count in source.origins for _ in range(count)]
-    rows: dict[object, float] = {}
-    for key, value, (line, _) in zip(keys, values.tolist(), table.rows, strict=True):
-        if key in rows and rows[key] != value:
-            raise InputError(f"{table.name}, line {line}, gives a second value for {key}. Keep one of them.")
-        rows[key] = value
-    if lacking := [n for n, key in enumerate(wanted) if key not in rows and source.present[n]][:1000]:
-        raise IncompleteFileError(
-            f"{table.name} has no row whose {table.headings[index]!r} is "
-            f"{listed(wanted[n] for n in lacking)} "
-            f"({frames_named(lacking)}). Add the rows, or remove `id_column` to go by order."
-        )
-    return np.array([rows.get(key, np.nan) for key in wanted])
+    return match_rows(values, table, column, source)
 
 
-def require_order(table: Table, source: FrameSource) -> None:
-    """A table that was sorted by something else, or lists other frames, would give each another's angle."""
-    numbering = source.numbering or Numbering.plain(source.count)
-    for index, heading in enumerate(table.headings):
-        cells = table.cells(index)
-        if not _FRAME_HEADING.fullmatch(heading) or len(set(cells)) < len(cells):
-            continue
-        if all(cell.isascii() and cell.isdigit() and len(cell) < 16 for cell in cells):
-            ids = np.array([int(cell) for cell in cells], np.int64)
-            wrong = bool((np.diff(ids) < 0).any())
-            one_row_each = len(ids) == source.count or bool(numbering.gap)
-            if len(set(np.diff(ids))) > 1 and numbering.stated and one_row_each:  # the frames' own gaps?
-                wrong = not np.array_equal(ids - ids[0], np.sort(numbering.ids) - numbering.ids.min())
-        else:
-            names = [PureWindowsPath(cell).name for cell in cells]
-            own = [path.name for path, _ in source.origins]
-            wrong = set(names) == set(own) and names != own
-        if wrong:
-            raise InputError(
-                f"The rows of {table.name} are not those of the frames, in order, to judge by {heading!r}. "
-                f'Match them with `id_column = "{heading}"`, or sort the table.'
-            )
+def require_order(table: Table, source: FrameSource) -> tuple[str, ...]:
+    """Refuse rows that are not in the frames' order, and give any doubts. There may be no frames yet."""
+    rows = None
+    if source.present.any():
+        with suppress(InputError):  # too many or too few, which the caller is about to say
+            rows = match_to_frames(Readings(np.arange(len(table.rows), dtype=float), ""), source, "").values
+    return check_order(table, source, rows)

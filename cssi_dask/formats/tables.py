@@ -140,7 +140,7 @@ def _plain(heading: str) -> str:
 
 def _find_heading(lines: list[tuple[int, str]], column: str) -> tuple[int, str, list[str]] | None:
     """The line after the heading, the delimiter and the headings. A title may name the column as well."""
-    found, wanted = None, _plain(split_unit(column)[0])
+    found, empty, wanted = None, None, _plain(split_unit(column)[0])
     for position, (_, line) in enumerate(lines[:_MAX_TITLE_LINES]):
         for delimiter in _DELIMITERS if wanted in _plain(line) else ():
             headings = _headings(line, delimiter)
@@ -158,9 +158,12 @@ def _find_heading(lines: list[tuple[int, str]], column: str) -> tuple[int, str, 
                 return position + 1, delimiter, headings
             if any(numeric) and (found is None or found[0] < position + 1 <= found[0] + 3):
                 found = position + 1, delimiter, headings
+            unfilled = below and all(index >= len(cells) for cells in filled)
+            if unfilled and delimiter.strip(" ") and any(map(looks_numeric, below[0])):
+                empty = position + 1, delimiter, headings
         if found and position > found[0] + 3:
             break
-    return found
+    return found or empty
 
 
 def _heading_follows(lines: list[tuple[int, str]], position: int, column: str) -> bool:

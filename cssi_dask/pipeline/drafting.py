@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from cssi_dask.errors import InputError
@@ -19,6 +20,8 @@ from cssi_dask.job.logged import anchored
 from cssi_dask.paths import expanded
 from cssi_dask.pipeline.geometry import metadata_of
 
+_LEAST_TURN_DEG = 10
+_LEAST_STEP_DEG = 0.1
 _MEANINGS = {
     "wavelength_nm": "Or give energy_kev in its place.",
     "distance_mm": "From the specimen to the detector.",
@@ -123,9 +126,11 @@ def _series(source: FrameSource, metadata: Metadata, folder: Path, channel: int 
         yield '# missing_frames = "skip"   # go on without the frames that are not there'
     yield from _known("incident_angle_deg", metadata)
     clues = find_clues(source)
-    angles = [clue for clue in clues if clue.key == "rotation_deg"]
+    angles = [clue for clue in clues if clue.key == "rotation_deg" and _turns(clue)]
     if len(angles) == 1:
         yield from _comment(f"The one angle that changes from frame to frame: {_extent(angles[0])} degrees.")
+        for warning in angles[0].warnings:
+            yield from _comment(warning)
         yield _suggestion(angles[0], folder)
     else:
         forms = '{ start = 0, step = 1 }, { file = "log.csv", column = "phi" }'
@@ -139,8 +144,14 @@ def _series(source: FrameSource, metadata: Metadata, folder: Path, channel: int 
         "A wrong one mirrors the specimen.",
     )
     for clue in clues:
-        if clue.key != "rotation_deg" or len(angles) > 1:
+        if [clue] != angles:
             yield f"# {_suggestion(clue, folder)}   # {_extent(clue)}"
+
+
+def _turns(clue: Clue) -> bool:
+    """Far, or steadily in a short scan. A motor that only jitters or drifts does neither."""
+    steps = np.diff(clue.values)
+    return bool(np.ptp(clue.values) >= _LEAST_TURN_DEG or max(steps.min(), -steps.max()) >= _LEAST_STEP_DEG)
 
 
 def _extent(clue: Clue) -> str:

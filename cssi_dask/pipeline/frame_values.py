@@ -17,6 +17,7 @@ from cssi_dask.job.series import AngleRange, SeriesTable
 from cssi_dask.physics.corrections import Corrections
 
 _DIM_BEAM = 0.2
+_BRIGHT_BEAM = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,7 @@ def read_frame_values(table: SeriesTable, source: FrameSource | None) -> FrameVa
         kept[frames.start : frames.stop] = False
     readings = {"rotation_deg": angles}
     if source:
+        warnings += _unseen_losses(table, source)
         skipped = np.flatnonzero(~kept).tolist()
         if table.missing_frames == "refuse":
             source.require_complete(but=skipped)
@@ -55,6 +57,9 @@ def read_frame_values(table: SeriesTable, source: FrameSource | None) -> FrameVa
         sound = np.isfinite(each.values) & ((each.values > 0) | (key == "rotation_deg"))
         if lacking := np.flatnonzero(kept & ~sound).tolist():
             wanted = "angle" if key == "rotation_deg" else "positive value"
+            if not (kept & sound).any():
+                cure = "name another" if key == "rotation_deg" else f"remove `{key}`"
+                raise InputError(f"{each.name} has no {wanted} for any frame. Correct it, or {cure}.")
             problem = f"{each.name} has no {wanted} for {frames_named(lacking)}."
             if table.missing_frames == "refuse":
                 raise InputError(
@@ -128,7 +133,7 @@ def _varies(exposure_s: Array | None) -> bool:
 def _angles(table: SeriesTable, source: FrameSource | None) -> Readings:
     given = table.rotation_deg
     if isinstance(given, AngleRange):
-        count = given.count or _count(table, source)
+        count = given.count or _count(table, source, given.step)
         given = tuple(given.start + given.step * np.arange(count))
     if source:
         return _each_frame(given, "rotation_deg", source, "angle", "angles")
@@ -139,10 +144,20 @@ def _angles(table: SeriesTable, source: FrameSource | None) -> Readings:
     return read_log(given, "angle")
 
 
-def _count(table: SeriesTable, source: FrameSource | None) -> int:
+def _unseen_losses(table: SeriesTable, source: FrameSource) -> list[str]:
+    uncounted = isinstance(table.rotation_deg, AngleRange) and table.rotation_deg.count is None
+    if not uncounted or len(source.origins) < 2 or (source.numbering and source.numbering.shows_gaps):
+        return []
+    return [
+        f"Nothing numbers the frames of {source.name} evenly, so a lost file would shift the later angles "
+        f"unseen. There are {source.count}: add the number that were taken to rotation_deg, as `count`."
+    ]
+
+
+def _count(table: SeriesTable, source: FrameSource | None, step: float) -> int:
     if source is None:
         raise InputError("rotation_deg.count is missing. A simulation needs it.")
-    if source.numbering is None or not source.numbering.gap:
+    if source.numbering is None or not source.numbering.gap or source.numbering.is_rounded(step):
         return source.count
     if table.missing_frames == "refuse":
         raise InputError(
@@ -181,5 +196,10 @@ def value_doubts(values: FrameValues, angles: Readings, table: SeriesTable) -> l
             doubts.append(
                 f"The monitor reads under {_DIM_BEAM:.0%} of its usual value in {frames_named(dim)}. Scaling "
                 "those up adds noise: consider skip_frames."
+            )
+        if bright := values.numbers[rate > _BRIGHT_BEAM * np.median(rate)].tolist():
+            doubts.append(
+                f"The monitor reads over {_BRIGHT_BEAM} times its usual value in {frames_named(bright)}. If "
+                "that is a glitch, they are scaled down wrongly: correct the log, or use skip_frames."
             )
     return doubts

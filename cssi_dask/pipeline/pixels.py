@@ -12,7 +12,7 @@ from cssi_dask.formats.binned import BinningReader
 from cssi_dask.formats.frames import FrameSource, open_frames
 from cssi_dask.formats.masks import read_mask
 from cssi_dask.formats.poni import read_poni
-from cssi_dask.formats.stack import spans
+from cssi_dask.formats.stack import IncompleteFileError, spans
 from cssi_dask.job.detector import DetectorTable, Rectangle
 from cssi_dask.job.job import Job
 from cssi_dask.limits import MAX_PIXELS_PER_FRAME
@@ -239,12 +239,23 @@ def _mean_frame(
 ) -> Array:
     """Over the region's window, with NaN where every frame is flagged."""
     try:
-        source = open_frames(spec)
-    except InputError:  # it may have channels, as the frames do
-        source = open_frames(spec, channel=channel)
+        source = _open_whole(spec, channel)
+    except InputError as error:
+        raise type(error)(f"{what} cannot be used. {error}") from None
     _require_shape(f"{what} {spec}", source.shape, shape)
     total, count = 0.0, 0
     for frame in range(source.count):
         data, flagged = reader.read_window(source.part(frame, frame + 1).stacks[0])
         total, count = total + np.where(flagged[0], 0.0, data[0]).astype(float), count + ~flagged[0]
     return np.asarray(total / np.where(count, count, np.nan))
+
+
+def _open_whole(spec: str, channel: int | None) -> FrameSource:
+    """`missing_frames` is about the series' own frames, so it is no cure here."""
+    try:
+        source = open_frames(spec, allow_missing=True)
+    except InputError:  # it may have channels, as the frames do
+        source = open_frames(spec, channel=channel, allow_missing=True)
+    if absences := source.absences():
+        raise IncompleteFileError(f"{absences[0]} Or name only files that are whole.")
+    return source

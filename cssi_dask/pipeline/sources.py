@@ -1,6 +1,6 @@
 """Opening one `[[series]]` table: its frames' headers, its angles, its geometry and its corrections."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from cssi_dask.job.series import SeriesTable
 from cssi_dask.pipeline.frame_values import flux_of, read_frame_values, scaled
 from cssi_dask.pipeline.pixels import SURVEYED_FRAMES, Pixels, plan_pixels
 from cssi_dask.storage.series import SeriesHeader
+
+_WEIGHED_FRAMES = 5
+_LEAST_SHARE_LEFT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,8 @@ def open_series(job: Job, number: int, source: FrameSource | None, unit_flux: fl
         values.numbers,
     )
     warnings = (*(source.warnings if source else ()), *values.warnings, *pixels.warnings)
+    if source:
+        warnings += _weigh_corrections(source, header, pixels.reader)
     return Series(number, header, source, pixels.reader, tuple(dict.fromkeys(warnings)), unit_flux)
 
 
@@ -77,3 +82,32 @@ def _require_signal(source: FrameSource, numbers: Array, pixels: Pixels) -> None
         f"the frames in {source.name} have no counts: every usable pixel above the horizon is zero or "
         "flagged. Check that this is the right file, and detector.up, detector.center_px and the mask."
     )
+
+
+def _weigh_corrections(source: FrameSource, header: SeriesHeader, reader: BinningReader) -> tuple[str, ...]:
+    """Refuse frames of which the subtractions leave nothing, and warn if they leave little."""
+    offsets = {"detector.dark": header.corrections.dark, "background": header.corrections.background}
+    keys = " and ".join(key for key, image in offsets.items() if image is not None)
+    if not keys and source.dtype.kind != "f" and not reader.negative_is_data:
+        return ()
+    shares = []
+    for index in np.unique(np.linspace(0, len(header.numbers) - 1, _WEIGHED_FRAMES).astype(int)).tolist():
+        recorded = reader.read(source.select([header.numbers[index]]))
+        corrections = header.corrections.of_frames([index])
+        before, after = (
+            each.apply(recorded, header.bin_size)[0][header.usable]
+            for each in (replace(corrections, dark=None, background=None), corrections)
+        )
+        if total := np.nansum(np.abs(before), dtype=float):  # a frame with no counts is left out later
+            shares.append(np.nansum(after, dtype=float) / total)
+    share = np.median(shares) if shares else 1
+    cure = f"Check the frames, exposure_s and any scale of {keys}."
+    if share <= 0:
+        raise InputError(
+            f"nothing is left of the frames in {source.name} after subtracting {keys}. {cure}"
+            if keys
+            else f"the frames in {source.name} sum to less than nothing. Subtract less from them."
+        )
+    if keys and share < _LEAST_SHARE_LEFT:
+        return (f"Subtracting {keys} leaves only {share:.2%} of the counts in {source.name}. {cure}",)
+    return ()
