@@ -11,6 +11,8 @@ _FLAG_VALUES = (65535, 2**32 - 1, 2**32)  # as they come out when frames are con
 _SHORTEST_LINE = 16
 _COUNTS_BESIDE_GAP = 30  # at which a line of zeros is no accident
 _NEIGHBOURS = 21
+_SUDDEN = 0.2
+"""A beam drops in a step. Behind a beamstop the specimen's own counts swing as far, but smoothly."""
 
 
 def unflagged_gaps(frames: Array, valid: Mask) -> tuple[list[int], list[int]]:
@@ -84,6 +86,8 @@ def odd_frames(signal: Array, counts: Array | None = None) -> tuple[Mask, Mask]:
     if counts is not None:
         scatter = max(scatter, 1 / np.sqrt(max(np.median(counts), 1)))
     dim = ratio < 1 - max(0.25, 6 * scatter) if scatter < 0.1 else ratio < 0.4 - scatter
+    steps = np.abs(np.diff(signal)) > _SUDDEN * np.maximum(signal[1:], signal[:-1])
+    dim = ndimage.binary_propagation(dim & (np.append(steps, False) | np.append(False, steps)), mask=dim)
     long_drop = (signal < 0.2 * np.quantile(signal, 0.75)) & (scatter < 0.1)
     return dim | long_drop, ratio > 4 + 10 * scatter
 

@@ -44,3 +44,10 @@ def test_a_few_negative_values_of_many_sizes_are_no_flags():
     assert negative_values_are(frames, np.ones((100, 100), bool)) == "flags"
     frames[0, 0, :5] = -1, -3, -4, -7, -12
     assert negative_values_are(frames, np.ones((100, 100), bool)) == "data"
+
+
+def test_the_smooth_swing_behind_a_beamstop_is_no_drop():
+    counts = 1e6 * (1 - 0.45 * np.exp(-(((np.arange(120) - 20) / 4) ** 2)))
+    assert not np.any(odd_frames(counts, counts))
+    counts[70:73] *= 0.6
+    assert np.flatnonzero(odd_frames(counts, counts)[0]).tolist() == [70, 71, 72]
