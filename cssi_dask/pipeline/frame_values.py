@@ -184,10 +184,9 @@ def value_doubts(values: FrameValues, angles: Readings, table: SeriesTable) -> l
         return ["One frame can be checked and imported, but a 3-D density needs the specimen to turn."]
     if span == 0:
         raise InputError(f"{angles.name} gives one angle only. A 3-D density needs the specimen to turn.")
-    if not angles.has_unit and span <= 2 * math.pi * 1.01 and isinstance(table.rotation_deg, Logged):
-        doubts.append(
-            f'{angles.name} spans {span:.3g}, taken as degrees. If it is in radians, add unit = "rad".'
-        )
+    other = "rad" if span <= 2 * math.pi * 1.01 else "mdeg" if span > 20 * 360 else None
+    if other and not angles.has_unit and isinstance(table.rotation_deg, Logged):
+        doubts.append(f'{angles.name} spans {span:g}, taken as degrees. If it is not, add unit = "{other}".')
     if values.monitor is not None:
         rate = values.monitor / (
             1 if values.exposure_s is None or table.monitor_reads == "rate" else values.exposure_s

@@ -91,3 +91,11 @@ def test_export_needs_no_reduced_store(tmp_path, name):
     folder = shutil.copytree(FINISHED, tmp_path / "out")
     (folder / "reduced/0.zarr/zarr.json").unlink()
     assert cssi_dask.open_output(folder).export(tmp_path / name)[0].is_file()
+
+
+@pytest.mark.parametrize(("step", "unit"), [(0.5, "rad"), (30_000, "mdeg")])
+def test_angles_that_may_be_in_another_unit_draw_a_warning(step, unit, tmp_path):
+    np.savetxt(tmp_path / "log.txt", step * np.arange(6))
+    log = {"file": str(tmp_path / "log.txt")}
+    assert f'unit = "{unit}"' in "".join(opened(tmp_path, {"rotation_deg": log}).warnings)
+    assert "unit =" not in "".join(opened(tmp_path, {"rotation_deg": log | {"unit": unit}}).warnings)
