@@ -62,7 +62,7 @@ def _described(job: dict[str, Any]) -> str:
         "Resolution  at best {in_plane:.3g} nm in plane and {height:.3g} nm in height (half period)".format(
             **job["resolution_nm"]
         ),
-        f"Memory      about {_size(job['memory_bytes'])} for each task that runs at once",
+        f"Memory      about {_size(job['memory_bytes'])} for each worker",
         f"Disk        up to {_size(job['disk_bytes'])}",
     ]
     return "\n".join(lines) + "\n"

@@ -13,6 +13,7 @@ from cssi_dask.physics.grid import Grid
 from cssi_dask.pipeline import checking
 from cssi_dask.pipeline.experiment import Experiment, prepare
 from cssi_dask.pipeline.memory import task_memory_bytes
+from cssi_dask.pipeline.worker_faults import WORKER_BASE_BYTES
 from cssi_dask.storage.output import OutputFolder
 
 if TYPE_CHECKING:
@@ -47,8 +48,8 @@ class Assessment:
 
     @property
     def memory_bytes(self) -> int:
-        """That of the largest task, beyond what an idle worker holds."""
-        return task_memory_bytes(self.experiment)
+        """The peak of one worker, in the largest task."""
+        return WORKER_BASE_BYTES + task_memory_bytes(self.experiment)
 
     @property
     def disk_bytes(self) -> int:
