@@ -181,6 +181,7 @@ def main():
     with tempfile.TemporaryDirectory(prefix="cssi-soak-") as scratch:
         folder = Path(scratch)
         job = small_job(folder, cycles=8)
+        job["reduction"]["frames_per_task"] = 24  # So that many sums are still to come after the first.
         with Round(job, folder / "undisturbed", served=False) as calm:
             expected = calm.finish()
         seconds = cssi_dask.status(calm.output)["timings_s"]

@@ -13,8 +13,8 @@ from cssi_dask.physics.volume import Volume
 from cssi_dask.reduction.coverage import Coverage, measured_voxels
 from cssi_dask.reduction.method import Method, Sums
 
-_PENDING_BYTES = 200 * 2**20
-"""Compressed frames wait for their NUFFTs until they fill this much, since each NUFFT has a fixed cost."""
+_PENDING_BYTES, _PENDING_BYTES_PER_VOXEL = 200 * 2**20, 300
+"""Compressed frames wait for their NUFFTs until they fill the larger, since the grid sets a NUFFT's cost."""
 
 _TOLERANCE_PER_MISFIT = 3e-3
 _MOST_EASING = 16
@@ -56,7 +56,8 @@ class Accumulator:
         self._coverage.add(self._sums["coverage"], valid, phi)
         power = np.einsum("frc,frc,rc->", intensity, intensity, setup.weights)
         self._absorb({"frames": np.array([phi.size]), "power": np.array([power])})
-        if sum(part.nbytes for parts, _ in self._pending for part in parts) > _PENDING_BYTES:
+        room = max(_PENDING_BYTES, _PENDING_BYTES_PER_VOXEL * math.prod(setup.grid.shape))
+        if sum(part.nbytes for parts, _ in self._pending for part in parts) > room:
             self._flush()
 
     def merge(self, other: "Accumulator | Sums") -> None:
