@@ -74,7 +74,10 @@ def test_the_strength_follows_the_noise_and_beats_no_prior():
 def test_contrast_of_both_signs_needs_non_negativity_off():
     specimen = Group([*SPECIMEN.parts[:2], Box((8, 26), (4, 22), (0, 18), -1.0)])
     volume = volume_of(specimen)
-    assert error_of(phased(volume, non_negative=False), volume, specimen) < 0.05
+    # About one seed in eight is trapped, and which ones depends on the processor's round-off.
+    seeds = [phased(volume, seed, non_negative=False) for seed in range(4)]
+    best = min(seeds, key=lambda each: each.history[-1]["intensity_residual"])
+    assert error_of(best, volume, specimen) < 0.05
     assert error_of(phased(volume), volume, specimen) > 0.2
 
 
