@@ -57,7 +57,8 @@ class Accumulator:
         power = np.einsum("frc,frc,rc->", intensity, intensity, setup.weights)
         self._absorb({"frames": np.array([phi.size]), "power": np.array([power])})
         room = max(_PENDING_BYTES, _PENDING_BYTES_PER_VOXEL * math.prod(setup.grid.shape))
-        if sum(part.nbytes for parts, _ in self._pending for part in parts) > room:
+        # An array that is broadcast over the frames takes no room.
+        if sum(part.nbytes for parts, _ in self._pending for part in parts if part.strides[0]) > room:
             self._flush()
 
     def merge(self, other: "Accumulator | Sums") -> None:
@@ -132,9 +133,7 @@ class Accumulator:
         if self._pending:
             chunks, angles = zip(*self._pending, strict=True)
             self._pending = []
-            compressed = tuple(np.concatenate(parts) for parts in zip(*chunks, strict=True))
-            del chunks
-            self._absorb(self.method.transform(compressed, np.concatenate(angles)))
+            self._absorb(self.method.transform(chunks, np.concatenate(angles)))
 
     def _absorb(self, sums: Sums) -> None:
         for name, part in sums.items():

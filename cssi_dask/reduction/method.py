@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -83,8 +84,8 @@ class Method(ABC):
         """
 
     @abstractmethod
-    def transform(self, compressed: tuple[Array, ...], phi_deg: Array) -> Sums:
-        """These frames' share of the point-spread functions and the right-hand side."""
+    def transform(self, chunks: Sequence[tuple[Array, ...]], phi_deg: Array) -> Sums:
+        """The share of the point-spread functions and right-hand side of these results of `compress`."""
 
     @abstractmethod
     def equations(self, sums: Sums) -> NormalEquations:

@@ -6,7 +6,7 @@ real-space form of c_2k + i c_2k+1.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import finufft
@@ -111,13 +111,13 @@ class PlanesMethod(Method):
     def compress(self, intensity: Array, valid: Mask) -> tuple[Array, ...]:
         masks, which = distinct_masks(valid)
         if len(masks) == 1 and np.array_equal(masks[0], self.setup.usable):
-            weights = self._usual_weights
+            weights = np.broadcast_to(self._usual_weights, (len(valid), *self._usual_weights.shape[1:]))
         else:
-            weights = self._compress(masks.astype(float), self._psf_columns)
-        return self._compress(intensity, self._rhs_columns), weights[which]
+            weights = self._compress(masks.astype(float), self._psf_columns)[which]
+        return self._compress(intensity, self._rhs_columns), weights
 
-    def transform(self, compressed: tuple[Array, ...], phi_deg: Array) -> Sums:
-        values, weights = compressed
+    def transform(self, chunks: Sequence[tuple[Array, ...]], phi_deg: Array) -> Sums:
+        values, weights = zip(*chunks, strict=True)
         width, size, count = self._width, self._fft_size, len(self._planes.qz)
         by_plane = np.empty((count + 1, width, width), complex)
         for plane, both in self._spread(values, self._rhs_columns, phi_deg, width):
@@ -142,16 +142,20 @@ class PlanesMethod(Method):
             yield y.ravel(), x.ravel()
 
     def _spread(
-        self, values: Array, columns: Columns, phi_deg: Array, modes: int
+        self, chunks: Sequence[Array], columns: Columns, phi_deg: Array, modes: int
     ) -> Iterator[tuple[int, Array]]:
         """The adjoint transforms of planes p and p + 1 as p + i (p + 1), which halves the number of FFTs."""
         nufft = finufft.Plan(1, (modes, modes), eps=_NUFFT_TOLERANCE, isign=1, nthreads=1, upsampfac=2.0)
         points = self._node_points(columns, phi_deg)
-        for plane, (y, x) in zip(range(0, values.shape[1], 2), points, strict=False):
-            strengths = values[:, plane].ravel().astype(complex)
+
+        def on_plane(plane: int) -> Array:
+            return np.concatenate([values[:, plane] for values in chunks], axis=None, dtype=complex)
+
+        for plane, (y, x) in zip(range(0, len(self._planes.qz), 2), points, strict=False):
+            strengths = on_plane(plane)
             if following := next(points, None):
                 y, x = np.concatenate([y, following[0]]), np.concatenate([x, following[1]])
-                strengths = np.concatenate([strengths, 1j * values[:, plane + 1].ravel()])
+                strengths = np.concatenate([strengths, 1j * on_plane(plane + 1)])
             nufft.setpts(y, x)
             yield plane, nufft.execute(strengths)
 

@@ -7,7 +7,7 @@ With u = q_z - q_z^i / 2, R = R_f exp(2 pi i u height), E = exp(-i pi q_z^i z) a
 where F is the transform at (q_par, u). The normal operator is eight convolutions with six PSFs.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -62,8 +62,8 @@ class SixPsfMethod(Method):
         """This method has no shorter form of a frame than its usable pixels."""
         return intensity[:, self.setup.usable], valid[:, self.setup.usable]
 
-    def transform(self, compressed: tuple[Array, ...], phi_deg: Array) -> Sums:
-        intensity, valid = compressed
+    def transform(self, chunks: Sequence[tuple[Array, ...]], phi_deg: Array) -> Sums:
+        intensity, valid = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
         psfs = np.zeros((len(_EXPONENTS), *lag_shape(self.shape)), dtype=complex)
         rhs = np.zeros((2, *self.shape), dtype=complex)
         for frames, pixels in self._blocks(len(phi_deg)):

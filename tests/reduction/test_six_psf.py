@@ -75,7 +75,7 @@ def test_six_psfs_give_the_normal_equations_under_any_mask(method, monkeypatch, 
     valid = method.setup.usable & (np.random.default_rng(0).random(q[0].shape) < 0.8)
     valid[1] = False
     intensity = noise(valid.shape, real=True) * valid
-    equations = method.equations(method.transform(method.compress(intensity, valid), PHI))
+    equations = method.equations(method.transform([method.compress(intensity, valid)], PHI))
 
     matrix, f = papers_matrix(method, *q), noise((2, *method.shape))
     weighted = matrix.conj().T * (valid * method.setup.weights).ravel()
