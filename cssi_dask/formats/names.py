@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from statistics import median_low
 from typing import Any
@@ -20,6 +21,7 @@ _DECIMALS = re.compile(r"((?:(?<![A-Za-z0-9])-)?[0-9]+(?:\.[0-9]+)?)")
 _SCAN_LABEL = re.compile(r"(scan|run|series)[_-]?$", re.IGNORECASE)
 _ONE_O_CLOCK = 10_000  # as hhmmss
 _JITTER = 0.3  # of a step
+_NAMES_REMEMBERED = 2**15  # A live run sorts the same names at every poll.
 
 
 def split_spec(spec: str) -> tuple[Path, str]:
@@ -60,7 +62,7 @@ class RunningNumber:
 def running_number(files: Sequence[Path]) -> RunningNumber | None:
     """Of the numbers in the names, the one that is most like a counter. A time stamp is none."""
     keys = _sort_keys(files)
-    if len(files) < 2 or len({tuple(key[::2]) for key in keys}) > 1:
+    if len(files) < 2 or len({key[::2] for key in keys}) > 1:
         return None
     found = []
     for field in map(list, zip(*(key[1::2] for key in keys), strict=True)):
@@ -140,25 +142,32 @@ def name_families(files: Sequence[Path]) -> list[str]:
     return sorted({_DECIMALS.sub("*", file.name) for file in files})
 
 
-def _sort_keys(files: Sequence[Path]) -> list[list[Any]]:
+def _sort_keys(files: Sequence[Path]) -> list[tuple[Any, ...]]:
     """Each name as text and numbers in turn.
 
     A dash or a dot is part of a number only in names such as phi_-0.5 and phi_1.25, where the sign or the
     whole part varies. In scan_1.9 and scan_1.10 it only separates.
     """
-    numbers = [_DECIMALS.findall(str(file)) for file in files]
+    names = list(map(str, files))
     real = any(
         len({number.startswith("-") for number in field}) > 1
         or (any("." in number for number in field) and len({number.split(".")[0] for number in field}) > 1)
-        for field in zip(*numbers, strict=False)
+        for field in map(set, zip(*map(_numbers_in, names), strict=False))
     )
-    return [
-        [
-            (float(part) if "." in part else int(part)) if index % 2 else part.lower()
-            for index, part in enumerate((_DECIMALS if real else _DIGITS).split(str(file)))
-        ]
-        for file in files
-    ]
+    return [_sort_key(name, real) for name in names]
+
+
+@lru_cache(_NAMES_REMEMBERED)
+def _numbers_in(name: str) -> tuple[str, ...]:
+    return tuple(_DECIMALS.findall(name))
+
+
+@lru_cache(_NAMES_REMEMBERED)
+def _sort_key(name: str, real: bool) -> tuple[Any, ...]:
+    return tuple(
+        (float(part) if "." in part else int(part)) if index % 2 else part.lower()
+        for index, part in enumerate((_DECIMALS if real else _DIGITS).split(name))
+    )
 
 
 def _exists(path: Path) -> bool:
@@ -205,7 +214,7 @@ def _data_in_folder(folder: Path) -> list[Path]:
 
 def _without_companions(files: list[Path]) -> list[Path]:
     """Drop the metadata files of APS 9-ID, and Eiger data files whose master is in the list too."""
-    masters = {file.with_name(file.name.rpartition("_master.")[0] or ".none") for file in files}
+    masters = {file.with_name(stem) for file in files if (stem := file.name.rpartition("_master.")[0])}
     return [
         file
         for file in files

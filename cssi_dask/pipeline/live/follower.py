@@ -26,8 +26,8 @@ from cssi_dask.storage.store import fingerprint, is_current
 
 logger = logging.getLogger(__name__)
 
-FULL_BATCH = 256
-"""Frames in one task's sum. More would save nothing: the accumulator transforms about this many at once."""
+_FULL_BATCH = 512
+"""The most frames in one task's sum, which spreads its fixed cost thinly when the workers are behind."""
 
 _SMALL_BATCH = 32
 _PIXELS_PER_PIECE = 2**25
@@ -109,7 +109,7 @@ class Follower:
         """Give free workers whatever is due."""
         while crew.free > 0:
             unread, unsummed = len(self.backlog.unread), len(self.backlog.unsummed)
-            behind = unread >= _SMALL_BATCH and unsummed < FULL_BATCH
+            behind = unread >= _SMALL_BATCH and unsummed < _FULL_BATCH
             if not behind and (size := self._sum_due(now, crew.free)):
                 self._extend_sum(crew, size)
             elif unread and (not self._reading or unread >= _SMALL_BATCH):
@@ -125,8 +125,8 @@ class Follower:
         waiting, busy = self.backlog.unsummed, sum(bool(lane.adding) for lane in self.sums.lanes)
         if not (waiting and self.planned) or busy >= _MOST_LANES:
             return 0
-        if len(waiting) >= FULL_BATCH * (free if self.arrivals.final else 1):
-            return FULL_BATCH
+        if len(waiting) >= _FULL_BATCH * (free if self.arrivals.final else 1):
+            return _FULL_BATCH
         if self.arrivals.final:  # The last few go straight into the solve, which spares saving a sum.
             few = len(waiting) <= _SMALL_BATCH
             return 0 if few and not busy else max(math.ceil(len(waiting) / free), _SMALL_BATCH)
@@ -147,7 +147,7 @@ class Follower:
         most = min(
             _PIXELS_PER_PIECE // self.pixels.usable.size, _SOURCE_PIXELS_PER_PIECE // math.prod(self.shape)
         )
-        frames = self.backlog.unread[: min(max(most, 1), FULL_BATCH)]
+        frames = self.backlog.unread[: min(max(most, 1), _FULL_BATCH)]
         self.backlog = replace(self.backlog, unread=self.backlog.unread[len(frames) :])
         self._reading |= {frame.key for frame in frames}
         piece, known = self.copies.new_piece(), self.copies.by_key

@@ -18,7 +18,7 @@ from cssi_dask.phasing.default_recipe import coarse_preview
 from cssi_dask.phasing.problem import Problem
 from cssi_dask.pipeline.live import work
 from cssi_dask.pipeline.live.crew import Crew, Order
-from cssi_dask.pipeline.live.follower import FULL_BATCH, Follower
+from cssi_dask.pipeline.live.follower import Follower
 from cssi_dask.pipeline.live.paths import LivePaths
 from cssi_dask.pipeline.task import Task
 from cssi_dask.storage.densities import on_grid
@@ -28,6 +28,9 @@ from cssi_dask.storage.store import current, write_store
 logger = logging.getLogger(__name__)
 
 COVERAGE_FOR_DENSITY = 0.8
+
+_BACKLOG_FRAMES = 256
+"""With this many waiting no preview starts, and with half as many again it is abandoned."""
 
 _ITERATIONS = 8
 _SUMS_PER_PREVIEW = 2
@@ -58,7 +61,7 @@ class Previews:
     ) -> None:
         """`others` are the reduced volumes of the series that are finished."""
         if self.of:
-            if self.of.arrivals.final or len(follower.backlog) > 1.5 * FULL_BATCH:
+            if self.of.arrivals.final or len(follower.backlog) > 1.5 * _BACKLOG_FRAMES:
                 self.stop()
             return
         frames, settings = follower.reduced, self._settings
@@ -67,7 +70,7 @@ class Previews:
         has_news = frames > 1 and (frames, with_density) != (last.get("frames"), last.get("density"))
         takes_s = max(self._took_s, _SUMS_PER_PREVIEW * follower.quickest_sum_s)
         in_time = follower.seconds_left(now) >= takes_s  # Or it would compete with the final solve.
-        has_room = crew.free > 0 and len(follower.backlog) < FULL_BATCH and in_time
+        has_room = crew.free > 0 and len(follower.backlog) < _BACKLOG_FRAMES and in_time
         interval_s = max(settings.preview_every_s, 2 * self._took_s)  # A busy machine gets fewer.
         due = settings.preview and not follower.arrivals.final and now - self._started_at >= interval_s
         if not (due and has_news and has_room):

@@ -36,7 +36,7 @@ logger = logging.getLogger(__name__)
 
 _POLL_S = 0.25
 _LONGEST_REST_S = 2.0
-_REST_PER_POLL = 6
+_REST_PER_POLL = 12
 """A long scan has many files to look at. The driver rests this many times as long as the last look took."""
 
 
