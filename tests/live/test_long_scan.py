@@ -29,9 +29,9 @@ def test_memory_is_flat_over_4000_frames_that_outrun_the_workers(client, tiny_fr
 
     with following(job, client) as run:
         play([0, 1])
-        early = peak_bytes([2])
-        play(range(3, 12))
-        late = peak_bytes(range(12, 16))
+        early = peak_bytes(range(2, 5))  # Enough for the largest sum that one task makes.
+        play(range(5, 10))
+        late = peak_bytes(range(10, 16))
         (tmp_path / "END").touch()
         run.result()
     assert late - early < 1.5 * frames.nbytes  # To hold the backlog would take three times `frames` more.

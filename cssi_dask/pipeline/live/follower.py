@@ -131,7 +131,8 @@ class Follower:
             few = len(waiting) <= _SMALL_BATCH
             return 0 if few and not busy else max(math.ceil(len(waiting) / free), _SMALL_BATCH)
         cost_s = self.quickest_sum_s if math.isfinite(self.quickest_sum_s) else 0.0
-        if self.seconds_left(now) < 2 * _REST_PER_SUM * cost_s and len(waiting) >= _SMALL_BATCH:
+        near_end = self.seconds_left(now) < 2 * _REST_PER_SUM * cost_s
+        if near_end and len(waiting) >= _SMALL_BATCH and (free > 1 or not busy):  # One is left to copy.
             return len(waiting)
         waited_s = now - min(self.arrivals.complete[term].seen_at for term in waiting)
         return len(waiting) if not busy and waited_s >= _REST_PER_SUM * cost_s else 0
@@ -139,8 +140,10 @@ class Follower:
     def seconds_left(self, now: float) -> float:
         """Until the last frame is expected, at the pace so far."""
         seen, expected = self.arrivals.seen_at, self.arrivals.expected
-        if not (expected and seen) or len(seen) >= expected:
+        if not (expected and seen):
             return math.inf
+        if len(seen) >= expected:  # If all are read and the scan goes on, a log is late.
+            return math.inf if self.all_read else 0.0
         return (now - min(seen.values())) * (expected - len(seen)) / len(seen)
 
     def _copy(self, crew: Crew, now: float) -> None:

@@ -71,7 +71,7 @@ class Previews:
         takes_s = max(self._took_s, _SUMS_PER_PREVIEW * follower.quickest_sum_s)
         in_time = follower.seconds_left(now) >= takes_s  # Or it would compete with the final solve.
         has_room = crew.free > 0 and len(follower.backlog) < _BACKLOG_FRAMES and in_time
-        interval_s = max(settings.preview_every_s, 2 * self._took_s)  # A busy machine gets fewer.
+        interval_s = max(settings.preview_every_s, 4 * self._took_s)  # A busy machine gets fewer.
         due = settings.preview and not follower.arrivals.final and now - self._started_at >= interval_s
         if not (due and has_news and has_room):
             return
