@@ -82,7 +82,7 @@ def assess(
         unexplained=unexplained,
         hidden=_hidden_share(moves, best),
         extent=extent(best.density, best.grid, problem.base),
-        series_scales=best.notes.get("series_scales", [1.0]),
+        exposures=np.divide(problem.series_scales(best), problem.pixel_scales).tolist(),
     )
     prtf = transfer_function(problem.phaser_for(best), mean) if len(agreeing) > 1 else None
     return Assessment(kinships, mean, spread, prtf, judge_result(evidence))

@@ -29,7 +29,8 @@ class Evidence:
 
     `rival` is the lowest amplitude residual among seeds that disagree, over its own; `twin_distance` is how
     far it is from its own turned copy; `unexplained` is `frame_misfit.unexplained_share`; `hidden` is the
-    share of its power in columns of q that were not measured at all.
+    share of its power in columns of q that were not measured at all; `exposures` are those fitted to the
+    series, over the first's.
     """
 
     incidences: Sequence[Incidence]
@@ -46,7 +47,7 @@ class Evidence:
     unexplained: float
     hidden: float
     extent: Extent
-    series_scales: Sequence[float]
+    exposures: Sequence[float]
 
 
 @dataclass(frozen=True)
@@ -178,9 +179,9 @@ def _bounds(evidence: Evidence) -> _Point | None:
 
 
 def _exposures(evidence: Evidence) -> _Point | None:
-    if np.allclose(evidence.series_scales, 1):
+    if np.allclose(evidence.exposures, 1):
         return None
-    scales = ", ".join(f"{scale:.3g}" for scale in evidence.series_scales)
+    scales = ", ".join(f"{scale:.3g}" for scale in evidence.exposures)
     return _Point(f"The series are not on one scale. Their exposures were fitted as {scales}.")
 
 

@@ -14,6 +14,7 @@ from cssi_dask.phasing import kernel
 from cssi_dask.phasing.columns import BLOCK, ColumnLayout
 from cssi_dask.phasing.phaser import Residuals
 from cssi_dask.phasing.weights import column_weights
+from cssi_dask.physics.detector import pixel_scales
 from cssi_dask.physics.grid import Grid
 from cssi_dask.physics.volume import Volume
 
@@ -109,7 +110,7 @@ class CollapsedPhaser:
         self._as_measured = (intensity / scale).astype(np.float32)
         self._series = np.tile(np.repeat(range(len(self.volumes)), [len(v.qz) for v in self.volumes]), 2)
         self.series_scales: tuple[float, ...] = ()
-        self.rescale([1.0] * len(self.volumes))
+        self.rescale(pixel_scales([volume.pixel_sr for volume in self.volumes]))
 
     def rescale(self, series_scales: Sequence[float]) -> None:
         """Divide each volume's intensity by its scale, as when the series had different exposures."""

@@ -12,6 +12,7 @@ from cssi_dask.phasing.columns import ColumnLayout
 from cssi_dask.phasing.phaser import Residuals
 from cssi_dask.phasing.projections import ColumnProjection, MagnitudeProjection, project_support
 from cssi_dask.phasing.weights import term_weights
+from cssi_dask.physics.detector import pixel_scales
 from cssi_dask.physics.grid import Grid
 from cssi_dask.physics.volume import Volume
 
@@ -83,7 +84,8 @@ class FourTermPhaser(FourTermIterations):
 
         layout = ColumnLayout.of(volumes, grid)
         by_pair = term_weights(transform.qz * grid.layer_nm, reflection, layout.masks, grid.layers)
-        stacked = np.concatenate([volume.intensity for volume in volumes])
+        scales = pixel_scales([volume.pixel_sr for volume in volumes])
+        stacked = np.concatenate([v.intensity / scale for v, scale in zip(volumes, scales, strict=True)])
         weights = np.zeros((*reflection.shape, grid.fft_size, grid.fft_size))
         intensity = np.zeros(weights.shape[1:])
         ours, theirs = grid.fft_size // 2, volumes[0].grid.fft_size // 2

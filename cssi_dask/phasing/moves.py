@@ -126,12 +126,12 @@ class Moves:
         )
 
     def rescale_series(self, estimate: Estimate, *, settle: bool = False) -> Estimate:
-        """Fit each series' exposure. With `settle`, scales that are nearly equal become so for good."""
+        """Fit each series' exposure. With `settle`, exposures that are nearly equal become so for good."""
         if len(self.problem.volumes) == 1 or estimate.notes.get("one_scale"):
             return estimate
         scales = self.problem.phaser_for(estimate).fitted_scales(estimate.density)
-        if settle and np.abs(np.log(scales)).max() < _SAME_EXPOSURE:
-            return estimate.noting(series_scales=[1.0] * len(scales), one_scale=True)
+        if settle and np.abs(np.log(np.divide(scales, self.problem.pixel_scales))).max() < _SAME_EXPOSURE:
+            return estimate.noting(series_scales=self.problem.pixel_scales, one_scale=True)
         return estimate.noting(series_scales=scales)
 
     def _with_twin(self, estimate: Estimate, steps: int) -> tuple[list[Estimate], float]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from cssi_dask.arrays import Array, Mask
 from cssi_dask.phasing.collapsed import CollapsedPhaser
+from cssi_dask.physics.detector import pixel_scales
 from cssi_dask.physics.grid import Grid
 from cssi_dask.physics.volume import Volume
 
@@ -19,6 +20,7 @@ class Problem:
         self.volumes = tuple(volumes)
         self.base = volumes[0].grid
         self.grid = self.base.refined(grid_refinement)
+        self.pixel_scales = pixel_scales([volume.pixel_sr for volume in volumes])
         self._phaser: CollapsedPhaser | None = None
 
     def phaser(self, grid: Grid, series_scales: Sequence[float] | None = None) -> CollapsedPhaser:
@@ -26,11 +28,15 @@ class Problem:
         if self._phaser is None or self._phaser.grid != grid:
             self._phaser = None
             self._phaser = CollapsedPhaser(self.volumes, grid)
-        self._phaser.rescale(series_scales or [1.0] * len(self.volumes))
+        self._phaser.rescale(series_scales or self.pixel_scales)
         return self._phaser
 
     def phaser_for(self, estimate: "Estimate") -> CollapsedPhaser:
-        return self.phaser(estimate.grid, estimate.notes.get("series_scales"))
+        return self.phaser(estimate.grid, self.series_scales(estimate))
+
+    def series_scales(self, estimate: "Estimate") -> list[float]:
+        """Each volume's brightness over the first's: as fitted, or else as the pixels' sizes give it."""
+        return list(estimate.notes.get("series_scales", self.pixel_scales))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from cssi_dask.fourier.direct_inversion import inversion_weights, smoothed_densi
 from cssi_dask.fourier.nufft import Nufft
 from cssi_dask.fourier.toeplitz import Toeplitz, point_spread
 from cssi_dask.phasing.four_term import FourTermIterations
-from cssi_dask.physics.detector import Detector, turn
+from cssi_dask.physics.detector import Detector, pixel_scales, turn
 from cssi_dask.physics.dwba import Incidence
 from cssi_dask.physics.grid import Grid
 
@@ -31,6 +31,7 @@ class Samples:
     qy: Array
     qz: Array
     intensity: Array
+    pixel_sr: float | None = None
 
     @classmethod
     def from_frames(
@@ -49,7 +50,8 @@ class Samples:
         qx, qy, qz = detector.q(incidence)
         valid = np.isfinite(frames) & detector.above_horizon()
         arrays = np.broadcast_arrays(*turn(qx, qy, phi), qz, frames / detector.solid_angle())
-        return cls(incidence, *(array[valid] for array in arrays))
+        qx, qy, qz, intensity = (array[valid] for array in arrays)
+        return cls(incidence, qx, qy, qz, intensity, detector.pixel_sr)
 
 
 class UnreducedPhaser(FourTermIterations):
@@ -59,7 +61,9 @@ class UnreducedPhaser(FourTermIterations):
     """
 
     def __init__(self, samples: Sequence[Samples], grid: Grid, nufft_tolerance: float = 1e-8) -> None:
-        parts = zip(*(_terms(series, grid) for series in samples), strict=True)
+        scales = pixel_scales([series.pixel_sr for series in samples])
+        terms = (_terms(series, scale, grid) for series, scale in zip(samples, scales, strict=True))
+        parts = zip(*terms, strict=True)
         points, reflection, pre_weights, intensity = (np.concatenate(part, axis=-1) for part in parts)
         if not (intensity > 0).any():
             raise InputError("no sample inside the grid's Nyquist limits has a positive intensity.")
@@ -70,7 +74,7 @@ class UnreducedPhaser(FourTermIterations):
         )
 
 
-def _terms(samples: Samples, grid: Grid) -> tuple[Array, Array, Array, Array]:
+def _terms(samples: Samples, scale: float, grid: Grid) -> tuple[Array, Array, Array, Array]:
     """points[axis, term, sample] in cycles per voxel, with coefficients, pre-weights and intensities."""
     own = np.array([samples.qz * grid.layer_nm, samples.qy * grid.voxel_nm, samples.qx * grid.voxel_nm])
     inside = (np.abs(own) <= 0.5).all(axis=0)
@@ -79,7 +83,7 @@ def _terms(samples: Samples, grid: Grid) -> tuple[Array, Array, Array, Array]:
     points = np.array(np.broadcast_arrays(qz * grid.layer_nm, own[1], own[2]))
     # Pixels crowd towards the rotation axis. Evening that out makes them count as grid points do.
     crowding = smoothed_density(own, np.ones(own.shape[1]), grid.shape, real=False) if inside.any() else 1
-    return points, reflection, np.sqrt(np.abs(reflection)) / crowding, samples.intensity[inside]
+    return points, reflection, np.sqrt(np.abs(reflection)) / crowding, samples.intensity[inside] / scale
 
 
 def _positive_weights(points: Array, pre_weights: Array, grid: Grid) -> Array:

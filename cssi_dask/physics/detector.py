@@ -5,6 +5,7 @@ along the surface, z up from it.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -69,6 +70,11 @@ class Detector:
         normal = np.cross(self.row_step_mm, self.column_step_mm)
         return float(abs(normal @ self.origin_mm) / np.linalg.norm(normal))
 
+    @property
+    def pixel_sr(self) -> float:
+        """The solid angle of a pixel at the foot of the normal."""
+        return float(np.linalg.norm(np.cross(self.row_step_mm, self.column_step_mm))) / self.distance_mm**2
+
     def indices(self) -> tuple[Array, Array]:
         """Row and column numbers that broadcast to the detector's shape."""
         return np.arange(self.shape[0])[:, None], np.arange(self.shape[1])[None, :]
@@ -95,7 +101,7 @@ class Detector:
         return self.q_at(incidence, *self.indices())
 
     def solid_angle(self) -> Array:
-        """Each pixel's solid angle, relative to that of a pixel at the foot of the normal."""
+        """Each pixel's solid angle, relative to `pixel_sr`."""
         x, y, z = self.position_mm(*self.indices())
         return (self.distance_mm / np.sqrt(x * x + y * y + z * z)) ** 3
 
@@ -125,6 +131,12 @@ class Detector:
     def transposed(self) -> "Detector":
         """The detector of `frame.T`."""
         return Detector(self.shape[::-1], self.origin_mm, self.column_step_mm, self.row_step_mm)
+
+
+def pixel_scales(pixels_sr: Sequence[float | None]) -> list[float]:
+    """How bright each series is beside the first at equal exposure, from its `pixel_sr`; 1 if unknown."""
+    first = pixels_sr[0]
+    return [each / first if each and first else 1.0 for each in pixels_sr]
 
 
 def turn(qx: ArrayLike, qy: ArrayLike, phi_deg: ArrayLike) -> tuple[Array, Array]:

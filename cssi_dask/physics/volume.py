@@ -16,7 +16,8 @@ class Volume:
 
     Noise can make intensities negative. `coverage`, of the same shape, is proportional to the number of
     detector samples behind each voxel; `misfit` is the relative l2 distance of the frames from the fit: their
-    noise, and whatever no specimen within the bounds can give. A volume that was computed has neither.
+    noise, and whatever no specimen within the bounds can give. The intensity is that of one pixel of
+    `pixel_sr` steradians. A volume that was computed has none of the three.
     """
 
     incidence: Incidence
@@ -26,6 +27,7 @@ class Volume:
     measured: Mask
     coverage: Array | None = None
     misfit: float | None = None
+    pixel_sr: float | None = None
 
 
 def measured_band(volumes: Sequence[Volume]) -> tuple[float, float]:

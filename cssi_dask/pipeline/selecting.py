@@ -114,7 +114,7 @@ def write_result(selection: Selection, progress: Callable[[float], None] = lambd
         return read_estimate(Store(output.seed(number)))
 
     best = load(selection.seed)
-    scales = best.notes.get("series_scales", [1.0] * len(volumes))
+    scales = moves.problem.series_scales(best)
     unexplained = max(
         _unexplained(best, SeriesStore(output.series(n)), scale) for n, scale in enumerate(scales)
     )

@@ -7,7 +7,7 @@ import numpy as np
 from cssi_dask.arrays import Array
 from cssi_dask.errors import InputError
 from cssi_dask.job.simulation import SimulationTable
-from cssi_dask.physics.detector import Detector
+from cssi_dask.physics.detector import Detector, pixel_scales
 from cssi_dask.physics.dwba import Incidence
 from cssi_dask.pipeline.context import Context
 from cssi_dask.pipeline.importing import Filling, fill_series
@@ -24,9 +24,13 @@ _FRAMES_FOR_FLUX = 24
 def simulate_series(context: Context, table: SimulationTable) -> None:
     series = context.experiment.series
     specimen = fingerprint(table.model_dump(), file_stamps([table.voxels.file] if table.voxels else []))
-    # One flux lights every series, so with noise each depends on all of them.
+    gains = pixel_scales([each.header.detector.pixel_sr for each in series])
+    # One flux lights every series, so with noise each depends on all of them; without, on the first's pixels.
     headers = [each.header for each in series] if table.photons_per_pixel else []
-    made_from = [fingerprint(specimen, each.header, each.number, headers) for each in series]
+    made_from = [
+        fingerprint(specimen, each.header, each.number, headers or (gain if each.number else []))
+        for each, gain in zip(series, gains, strict=True)
+    ]
     if all(is_current(context.output.series(number), made) for number, made in enumerate(made_from)):
         return
 
@@ -35,12 +39,12 @@ def simulate_series(context: Context, table: SimulationTable) -> None:
         means = context.run("flux", _mean_intensity, [(table, specimen, header) for header in headers])
         if not np.mean(means) > 0:
             raise InputError("The specimen in [simulation] scatters nothing. Give it a density.")
-        flux = table.photons_per_pixel / float(np.mean(means))
+        flux = table.photons_per_pixel / float(np.mean(np.multiply(means, gains)))
 
     def filling(each: Series) -> Filling:
-        header = each.header
-        shared = (table, specimen, header.incidence, header.detector, flux, each.number)
-        dtype, attributes = (np.int64, {"counts_per_nm6": flux}) if flux else (np.float64, {})
+        header, factor = each.header, gains[each.number] * (flux or 1)
+        shared = (table, specimen, header.incidence, header.detector, factor, each.number)
+        dtype, attributes = (np.int64, {"counts_per_nm6": factor}) if flux else (np.float64, {})
         return Filling(
             each, made_from[each.number], dtype, lambda chunk: (header.phi_deg[chunk], *shared), attributes
         )
@@ -73,12 +77,11 @@ def _simulate_chunk(
     specimen: str,
     incidence: Incidence,
     detector: Detector,
-    flux: float | None,
+    factor: float,
     number: int,
 ) -> None:
     frames = _camera(table, specimen, incidence, detector).frames(phi_deg)
-    if flux:
-        frames = count_photons(
-            frames * flux, np.random.SeedSequence(table.seed, spawn_key=(number,)), chunk.start
-        )
+    frames *= factor
+    if table.photons_per_pixel:
+        frames = count_photons(frames, np.random.SeedSequence(table.seed, spawn_key=(number,)), chunk.start)
     draft.write_chunk(chunk, frames, np.zeros(frames.shape, bool))

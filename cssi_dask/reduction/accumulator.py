@@ -125,9 +125,8 @@ class Accumulator:
         setup, coverage = self.method.setup, self._sums["coverage"].astype(np.float32)
         qz, measured = setup.grid.staggered_qz(setup.incidence), measured_voxels(coverage)
         intensity = self.method.on_planes(coefficients, qz) * measured
-        return Volume(
-            setup.incidence, setup.grid, qz, intensity, measured, coverage, self._misfit(coefficients)
-        )
+        misfit, pixel_sr = self._misfit(coefficients), setup.detector.pixel_sr
+        return Volume(setup.incidence, setup.grid, qz, intensity, measured, coverage, misfit, pixel_sr)
 
     def _flush(self) -> None:
         if self._pending:

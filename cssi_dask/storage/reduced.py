@@ -79,10 +79,10 @@ def write_reduced(
 
 class ReducedStore(Store):
     def volume(self) -> Volume:
-        incidence, _ = read_geometry(self.attributes)
+        incidence, detector = read_geometry(self.attributes)
         qz, intensity, mask, coverage = map(self.read, ("qz", "intensity", "mask", "coverage"))
-        grid = Grid(**self.attributes["grid"])
-        return Volume(incidence, grid, qz, intensity, mask, coverage, self.attributes.get("misfit"))
+        grid, misfit = Grid(**self.attributes["grid"]), self.attributes.get("misfit")
+        return Volume(incidence, grid, qz, intensity, mask, coverage, misfit, detector.pixel_sr)
 
     def model(self) -> tuple[Method, Array]:
         """The method and its coefficients, which give the fitted intensity at any q."""

@@ -118,3 +118,11 @@ def test_a_coarser_grid_is_refused():
     grid = Grid(9, 5, 5.0, 4.0, 17)
     with pytest.raises(ValueError, match="at least as far"):
         FourTermPhaser(list(volumes_of(grid, (0.26,))), grid.refined(0.5))
+
+
+@pytest.mark.parametrize("form", [FourTermPhaser, CollapsedPhaser])
+def test_volumes_from_pixels_of_different_sizes_share_one_scale(form):
+    grid = Grid(15, 7, 5.0, 5.0, 29)
+    first, second = volumes_of(grid, (0.14, 0.26))
+    volumes = [replace(first, pixel_sr=1e-8), replace(second, intensity=3 * second.intensity, pixel_sr=3e-8)]
+    assert form(volumes, grid).residuals(porous_medium(grid.shape)).amplitude < 1e-5

@@ -57,6 +57,13 @@ def test_a_specimen_is_reconstructed_from_its_frames(phaser, truth):
     assert phaser.residuals(density).amplitude < 0.01
 
 
+def test_series_with_pixels_of_different_sizes_share_one_scale(samples, truth):
+    wide = DETECTOR.binned(1, 3)
+    frames = 3 * Camera(Voxels(truth, 5.0, 5.0), BEAM, wide).frames(PHI[:4])
+    both = UnreducedPhaser([samples, Samples.from_frames(BEAM, wide, frames, PHI[:4])], GRID, 1e-3)
+    assert both.residuals(truth).amplitude < 0.01
+
+
 def test_the_weights_make_a_norm_that_filling_can_complete(samples):
     grid = Grid(5, 3, 5.0, 5.0, 9)
     weights = UnreducedPhaser([samples], grid).project_columns.weights

@@ -7,18 +7,19 @@ from scipy.spatial.transform import Rotation
 
 import cssi_dask
 from tests.first_principles import bornagain, frames_of, score
-from tests.jobs import BOXES, tiny_job
+from tests.jobs import BOXES, least_job, tiny_job
 
 SPECIMEN = np.array([[box["x_nm"], box["y_nm"], box["z_nm"]] for box in BOXES], float)
 SILICON = {"wavelength_nm": 0.17, "delta": 9.25111908e-6, "beta": 2.54238785e-7}
 
 
-def reconstruct(client, folder, frames, series, seeds=2, **tables):
+def reconstruct(client, folder, frames, series, seeds=2, recipe="default", **tables):
     folder.mkdir(exist_ok=True)
     for number, each in enumerate(frames):
         np.save(folder / f"{number}.npy", each)
     series = [table | {"frames": folder / f"{number}.npy"} for number, table in enumerate(series)]
-    job = tiny_job(simulation=None, series=series, reconstruction={"seeds": seeds}, **tables)
+    reconstruction = {"seeds": seeds, "recipe": recipe}
+    job = tiny_job(simulation=None, series=series, reconstruction=reconstruction, **tables)
     cssi_dask.run(job, output=folder / "out", until="reconstruct", client=client)
     return folder / "out"
 
@@ -74,6 +75,45 @@ def test_two_incident_angles_together(client, tmp_path, exposure):
     check_handedness_and_error(output, q_max=0.058, qz_max=0.1, within=0.035)
     first, second = cssi_dask.open_output(output).result.attrs["series_scales"]
     assert second / first == pytest.approx(exposure, rel=0.02)
+
+
+@pytest.mark.parametrize("recipe", ["default", "paper"])
+def test_series_with_other_pixels_distances_and_bins_share_one_scale(client, tmp_path, recipe):
+    frames, series = [], []
+    for incident_deg, distance_mm, pixel_mm, bins in ((0.16, 2000, 0.7, 1), (0.3, 1000, 0.2, 2)):
+        row, column = np.indices((44 * bins, 62 * bins))
+        across, up = (column - 30 * bins) * pixel_mm, (row + 0.5) * pixel_mm
+        rays = np.stack([across, np.full(row.shape, distance_mm), up], axis=-1)
+        steradians = pixel_mm**2 * distance_mm / np.linalg.norm(rays, axis=-1) ** 3
+        phi = np.arange(0, 360, 5.0)
+        frames.append(steradians * frames_of(SPECIMEN, rays, -phi, incident_deg=incident_deg, **SILICON))
+        own = {"distance_mm": distance_mm, "pixel_size_um": 1e3 * pixel_mm, "center_px": [-0.5, 30 * bins]}
+        series.append(
+            {
+                "incident_angle_deg": incident_deg,
+                "rotation_deg": phi.tolist(),
+                "rotation_sense": "clockwise",
+                "detector": own | {"bin": bins},
+            }
+        )
+    output = reconstruct(client, tmp_path, frames, series, 4, recipe, detector={"shape": None})
+    result = cssi_dask.open_output(output).result
+    verdict = result.attrs["summary"]["verdict"]
+    assert result.attrs["series_scales"] == pytest.approx([1, (0.4 / 1000) ** 2 / (0.7 / 2000) ** 2])
+    assert not any("one scale" in finding for finding in verdict["findings"])
+    assert verdict["unexplained"] < 0.02
+    check_handedness_and_error(output, q_max=0.058, qz_max=0.1, within=0.02)
+
+
+def test_simulated_counts_grow_with_the_pixels_solid_angle(client, tmp_path):
+    job = least_job(simulation={"photons_per_pixel": None})
+    halved = {"pixel_size_um": 450, "shape": [47, 61], "center_px": [-1, 30]}  # every other one coincides
+    job["series"].append(job["series"][0] | {"detector": halved})
+    cssi_dask.run(job, output=tmp_path / "out", until="import", client=client)
+    large, small = (
+        xr.open_zarr(tmp_path / f"out/series/{n}.zarr", consolidated=False).frames for n in (0, 1)
+    )
+    np.testing.assert_allclose(4 * small[:, ::2, ::2], large, atol=1e-6 * float(large.max()))
 
 
 def test_a_beamline_with_its_detector_on_its_side(client, tmp_path):
