@@ -18,7 +18,7 @@ def _check_span(span: tuple[int, int]) -> tuple[int, int]:
 
 
 _Pixels = Annotated[float, Field(ge=-1e7, le=1e7)]
-_Length = Annotated[float, Field(gt=0, le=1e7)]
+_Length = Annotated[float, Field(ge=1e-3, le=1e7)]
 _Span = Annotated[tuple[NonNegativeInt, NonNegativeInt], AfterValidator(_check_span)]
 
 

@@ -55,6 +55,8 @@ def test_a_dark_that_is_cut_short(tmp_path):
     ("tables", "message"),
     [
         ({"detector": {"distance_mm": 1e300}}, "distance_mm should be less"),
+        ({"detector": {"distance_mm": 1e-300}}, "distance_mm should be greater than or equal to 0.001"),
+        ({"detector": {"pixel_size_um": 75e-6}}, "pixel_size_um should be greater than or equal to 0.001"),
         ({"output": "runs\new"}, "control character"),
         ({"series": [tiny_job()["series"][0] | {"rotation_deg": {"start": 0, "stop": 9}}]}, "no `stop`"),
     ],
