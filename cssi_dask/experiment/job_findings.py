@@ -18,8 +18,3 @@ def findings(experiment: Experiment, *, measure: bool = True) -> list[Finding]:
             found.append(of_series(finding, series.number, len(scans)))
     found += judge(scans, bounds.diameter_nm, bounds.height_nm)
     return found + judge_sample(scans, bounds.diameter_nm, bounds.height_nm, experiment.job.contrast())
-
-
-def warnings_of(experiment: Experiment) -> list[str]:
-    """What is doubtful about the files or the geometry."""
-    return [str(finding) for finding in findings(experiment) if finding.level == "warning"]

@@ -10,7 +10,7 @@ import xarray as xr
 
 import cssi_dask
 from cssi_dask import InputError, load_job
-from cssi_dask.experiment.job_findings import warnings_of
+from cssi_dask.experiment.job_findings import findings
 from cssi_dask.experiment.preparation import prepare
 from cssi_dask.storage.series_store import SeriesStore
 from tests.formats import sample_files
@@ -292,7 +292,9 @@ def test_geometry_from_metadata_or_a_calibration(tiny_frames, tmp_path):
         typed.incidence,
     )
     assert "metadata" not in read.job.to_toml().replace(str(tmp_path), "")
-    assert "says 2000" in warnings_of(prepare(load_job(job_for(spec, detector={"distance_mm": 2200}))))[0]
+    first = findings(prepare(load_job(job_for(spec, detector={"distance_mm": 2200}))))[0]
+    assert first.level == "warning"
+    assert "says 2000" in first.text
 
     (tmp_path / "a.poni").write_text(
         "PixelSize1: 7e-4\nPixelSize2: 7e-4\nDistance: 2\nPoni1: 0\nPoni2: 0.02555\nRot1: 0\nRot2: 0\nRot3: 0"
