@@ -167,7 +167,19 @@ def _centroid(excess: Array, middle: Array, level: float) -> tuple[Array, float,
 
 
 def _beside_shadow(image: Array, peak: Array, photon: float) -> bool:
-    """Light that leaks past a beamstop is brightest at the very edge of the shadow."""
-    middle = _WIDEST_PX
-    dark = _shadows(_patch(image, peak, np.array([middle] * 2)), photon, (_WIDEST_PX, _WIDEST_PX))
-    return bool(dark[middle - 2 : middle + 3, middle - 2 : middle + 3].sum() >= 3)
+    """Light that leaks past a beamstop is brightest at the very edge of the shadow.
+
+    The gap between a narrow beam and other light is dark too, so only what is dark on one side counts.
+    """
+    middle, near = _WIDEST_PX, np.indices((5, 5)).reshape(2, -1) - 2
+    patch = _patch(image, peak, np.array([middle] * 2))
+    dark = _shadows(patch, photon, (_WIDEST_PX, _WIDEST_PX))[tuple(middle + near)]
+    level = np.log(np.maximum(patch, 0) + 2 * photon)
+    # A centroid clings to the brightest pixel's middle. The top of a parabola in the logarithm does not.
+    before, top, after = (
+        level[middle + step * np.array([1, 0]), middle + step * np.array([0, 1])] for step in (-1, 0, 1)
+    )
+    offset = np.nan_to_num((after - before) / (2 * np.maximum(2 * top - before - after, 1e-9)))
+    opposite = ndimage.map_coordinates(level, middle + 2 * offset.clip(-0.5, 0.5)[:, None] - near, order=1)
+    alike = opposite - level[tuple(middle + near)] < np.log(_SHADOW_DEPTH / 2)
+    return bool(np.sum(dark & ~alike) >= 3)
