@@ -14,10 +14,16 @@ from cssi_dask.calibration.rod import find_rod
 from cssi_dask.calibration.spots import Spot, beamstop, find_spots, photon_size, without_spikes
 from cssi_dask.calibration.yoneda import find_edges
 from cssi_dask.physics.binning import Region
+from cssi_dask.physics.dwba import Incidence
 from cssi_dask.physics.pose import Pose
 
 _CRITICAL_ANGLE_DOUBT = 0.02
 """A surface's critical angle may differ from the stated material's by about this share."""
+_LAYER_DOUBT = 0.05
+"""The same for a layer or a film, whose stated delta is good to about 10%."""
+_THIN_RAD = 0.5
+"""Layers that delay a wave at their own critical angle by less, as a native oxide does, move no edge."""
+_SIGNIFICANT = 3
 _MOST_ROLL = math.radians(6)
 _PIXELS_TO_CRITICAL_ANGLE, _COLUMNS = 24, 256
 
@@ -34,6 +40,24 @@ class Landmark:
     uncertainty_px: float
     offset_px: float
     significance: float
+
+
+def _covered(incidence: Incidence) -> bool:
+    """Whether a film, or layers that are not thin, shape the light near the critical angle."""
+    substrate = incidence.substrate
+    path_nm = sum(math.sqrt(2 * layer.delta) * layer.thickness_nm for layer in substrate.layers or ())
+    return bool(substrate.film) or 2 * math.pi * path_nm / incidence.wavelength_nm > _THIN_RAD
+
+
+def _edge_doubts(incidence: Incidence) -> tuple[float, float]:
+    """How far a sample that is not quite as stated may move the Yoneda band and the horizon, as sines."""
+    substrate = incidence.substrate
+    bulk = _CRITICAL_ANGLE_DOUBT * math.radians(substrate.critical_angle_deg)
+    if not _covered(incidence):
+        return bulk, 0.0
+    band = _LAYER_DOUBT * math.radians(max(substrate.critical_angles_deg.values()))
+    # Hardly any light leaves a film under the film's critical angle, so its horizon is only inferred.
+    return band, band if substrate.film else bulk
 
 
 @dataclass(eq=False)
@@ -235,19 +259,34 @@ class LandmarkSearch:
             self.absent["horizon"] = "No horizon is seen."
             self.absent["yoneda_band"] = "No Yoneda band is seen."
             return
-        critical = pose.height_of("yoneda_band")
-        self._add_edge("yoneda_band", pose, *edges.yoneda, _CRITICAL_ANGLE_DOUBT * critical)
+        before, (band_doubt, horizon_doubt) = len(self.statements), _edge_doubts(pose.incidence)
+        self._add_edge("yoneda_band", pose, *edges.yoneda, band_doubt)
         if edges.horizon:
-            self._add_edge("horizon", pose, *edges.horizon)
+            self._add_edge("horizon", pose, *edges.horizon, horizon_doubt)
         else:
             self.absent["horizon"] = "The horizon is out of the frame, hidden, or too faint to place."
+        # Layers that are a little off move these edges, so there they may only mend a plain error.
+        plain = any(
+            abs(each.error(pose)) > _SIGNIFICANT * each.uncertainty for each in self.statements[before:]
+        )
+        if _covered(pose.incidence) and not plain:
+            del self.statements[before:]
+            self.notes.append(
+                "On layers or in a film, the Yoneda band and the horizon show only a large error of the job. "
+                "They show none, and were not used for the centre or the incident angle."
+            )
+        elif not edges.horizon and len(self.spots) < 2:
+            self.notes.append(
+                "The horizon is placed by the Yoneda band alone. A layer or film that the job does not state "
+                "would move that band."
+            )
         if edges.lean and edges.lean[1] < self.rod_lean_uncertainty:
             roll = math.radians(pose.values[3]) + edges.lean[0]
             self.statements.append(
                 Statement("yoneda_band", lambda pose: math.radians(pose.values[3]) - roll, edges.lean[1])
             )
 
-    def _add_edge(self, name: str, pose: Pose, height: float, uncertainty: float, doubt: float = 0) -> None:
+    def _add_edge(self, name: str, pose: Pose, height: float, uncertainty: float, doubt: float) -> None:
         place = pose.pixel(0, height)
         statement = Statement(
             name, lambda pose: pose.sines(*place)[1] - pose.height_of(name), math.hypot(uncertainty, doubt)

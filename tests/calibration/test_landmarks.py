@@ -1,16 +1,21 @@
 """Landmarks in frames of known geometry, made from closed forms that share nothing with the search."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from cssi_dask.api.example_scan import SPECIMEN
 from cssi_dask.calibration.landmarks import measure_geometry
 from cssi_dask.calibration.rod import balanced_frames
+from cssi_dask.calibration.spots import find_spots
+from cssi_dask.experiment.alignment_findings import disagreement
 from cssi_dask.physics.detector import Detector
 from cssi_dask.physics.dwba import Incidence
 from cssi_dask.physics.pose import QUANTITIES
-from cssi_dask.physics.substrate import Substrate
+from cssi_dask.physics.substrate import Layer, Substrate
+from cssi_dask.simulation.faults import Beamline, Faults, FaultyCamera
 
 DELTA, BETA, WAVELENGTH_NM, PIXEL_RAD = 9.25e-6, 2.5e-7, 0.17, 2e-4
 BOXES = [((-60, 40), (-50, -10), (0, 20)), ((-50, -15), (-10, 55), (0, 44)), ((15, 55), (5, 40), (0, 30))]
@@ -153,6 +158,68 @@ def test_light_past_a_beamstop_is_no_beam(hidden):
     found = measure(frame, "horizon")
     assert {"direct_beam", "specular_spot"} <= set(found.absent)
     assert told(found, scene.truth("horizon"))["row"] < 0.3
+
+
+@pytest.mark.parametrize("horizon", [(31.3, 48.6), (31.0, 49.0), (31.45, 48.9)])
+def test_a_narrow_beam_under_a_bright_pattern_is_not_called_hidden(horizon):
+    scene = Scene(horizon)
+    frame = (
+        30 * scene.speckle([20]) + scene.spot(-scene.angle, 1e6, 0.55) + scene.spot(scene.angle, 3e9, 0.55)
+    )
+    found = measure(frame)
+    assert found.landmarks["direct_beam"].position_px == pytest.approx(scene.beam, abs=0.25)
+    assert told(found, scene.truth("direct_beam"))["incident_angle_deg"] < 0.002
+
+
+@pytest.mark.parametrize(("width", "edge"), [(1.5, 19.3), (3, 20.2), (5, 20.3)])
+def test_a_beam_that_a_stop_cuts_in_part_is_still_called_hidden(width, edge):
+    rows, columns = np.indices((121, 121)) - 40
+    light = 300 + 1e7 * 0.5 ** (4 * ((rows - 20) ** 2 + (columns - 20) ** 2) / width**2)
+    passed = np.maximum(np.clip(columns + 0.5 - edge, 0, 1), columns < 8)
+    frame = np.random.default_rng(0).poisson(light * passed).astype(float)
+    assert [spot.cut for spot in find_spots(frame, np.array([55, 55]), np.array([65, 65]), 1.0)] == [True]
+
+
+def measure_on(stack, delta_factor=1.0, row_error=0.0):
+    """From the simulator, since the scenes have no layers. The true centre's row is 8 + `row_error`."""
+    substrate = Substrate(DELTA, BETA, **stack)
+    true = substrate.adjusted(
+        {f"{name}.delta": each.delta * delta_factor for name, each in list(substrate.media.items())[:-1]}
+    )
+    detector = Detector.facing(
+        shape=(100, 81),
+        distance_mm=600,
+        pixel_size_um=(150, 230),
+        center_px=(8, 40),
+        up="+row",
+        right="+column",
+    )
+    incidence = Incidence(WAVELENGTH_NM, true, 0.27)
+    line = Beamline(incidence, detector, 4, Faults(center_error_px=(row_error, 0)), "horizon")
+    frame = FaultyCamera(SPECIMEN, line).frames([10, 70, 190, 250]).mean(axis=0)
+    counts = np.random.default_rng(0).poisson(8000 * frame / frame.mean()).astype(float)
+    incidence = replace(incidence, substrate=substrate)
+    return measure_geometry(counts, detector, incidence, "horizon", diameter_nm=100, height_nm=30)
+
+
+ALUMINA = {"layers": (Layer(1.37e-5, 2e-7, 100),)}
+
+
+@pytest.mark.parametrize(
+    ("stack", "delta_factor"),
+    [(ALUMINA, 0.9), ({"film": Layer(4.4e-6, 7e-9, 60)}, 1.0), ({"film": Layer(4.4e-6, 7e-9, 60)}, 0.9)],
+)
+def test_the_yoneda_band_of_a_layer_or_film_does_not_move_a_right_centre(stack, delta_factor):
+    found = measure_on(stack, delta_factor)
+    assert "yoneda_band" in found.landmarks
+    assert found.best.values[0] == pytest.approx(8, abs=0.05)
+    assert (found.row, disagreement(found)) == (None, "")
+
+
+def test_a_plain_error_is_still_mended_on_a_layer_and_a_small_one_on_a_native_oxide():
+    assert measure_on(ALUMINA, 0.9, row_error=4).row.value == pytest.approx(12, abs=0.5)
+    oxide = {"layers": (Layer(8.7e-6, 1.4e-7, 2),)}
+    assert measure_on(oxide, 0.9, row_error=0.7).row.value == pytest.approx(8.7, abs=0.15)
 
 
 def test_a_spot_beside_the_rod_is_not_the_specular_spot():

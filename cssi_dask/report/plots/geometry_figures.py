@@ -204,7 +204,7 @@ def _draw_landmarks(axes: Axes, incidence: Incidence, detector: Detector) -> Non
     exit_deg, scattering_deg = ray_angles_deg(detector, rows, columns)
     for angles, level, colour, style in (
         (exit_deg, 0.0, "deepskyblue", "-"),
-        (exit_deg, incidence.substrate.critical_angle_deg, "lime", "--"),
+        *((exit_deg, angle, "lime", "--") for angle in set(incidence.substrate.critical_angles_deg.values())),
         (scattering_deg, 0.0, "deepskyblue", ":"),
     ):
         if angles.min() < level < angles.max():
