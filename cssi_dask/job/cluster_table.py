@@ -112,7 +112,14 @@ class ClusterTable(_ClusterKeys):
         if not keys:  # Or a failed copy would run the job on the login node.
             raise InputError(f"The profile {path} is empty. Give it at least a `kind`.")
         site = validate(_ClusterKeys, keys, str(path)).model_dump(exclude_unset=True)
-        return {**site, **data, "profile": str(path)}
+        merged = {**site, **data, "profile": str(path)}
+        if "kind" not in merged and (
+            key := next((k for k in site if k in _BATCH_KEYS + _SCHEDULER_KEYS), None)
+        ):
+            raise InputError(
+                f"The profile {path} sets {key} and no `kind`. Say which kind of cluster it is for."
+            )
+        return merged
 
     @model_validator(mode="after")
     def _check_keys_suit_kind(self) -> Self:

@@ -72,3 +72,10 @@ def test_an_empty_profile_is_not_taken_for_a_local_cluster(tmp_path):
     (tmp_path / "site.toml").write_text("# Nothing was copied.\n")
     with pytest.raises(InputError, match=r"site\.toml is empty"):
         validate(ClusterTable, {"profile": "site.toml"}, str(tmp_path / "job.toml"))
+
+
+def test_a_profile_that_lacks_its_kind_is_named_unless_the_job_gives_one(tmp_path):
+    (path := tmp_path / "site.toml").write_text('account = "mine"')
+    with pytest.raises(InputError, match=r"site\.toml sets account and no `kind`"):
+        validate(ClusterTable, {"profile": str(path)}, "job.toml")
+    assert validate(ClusterTable, {"profile": str(path), "kind": "slurm"}, "job.toml").account == "mine"
