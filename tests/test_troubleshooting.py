@@ -1,6 +1,7 @@
 """The troubleshooting page explains every warning and doubt in the source, and quotes none that is gone."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ NODES = [
     for file in Path(cssi_dask.__file__).parent.rglob("*.py")
     for node in ast.walk(ast.parse(file.read_bytes()))
 ]
+PAGE = (Path(__file__).parents[1] / "docs/troubleshooting.md").read_text(encoding="utf-8")
 PUBLISHED = """
 unexplained-frames unconfirmed rival-picture dependent-seeds fit-unconfirmed loose-incident-angle twin
 tight-bounds beamstop weak-reflection not-converged misaligned upside-down blind-heights exit-angles
@@ -68,8 +70,14 @@ def test_every_quote_is_in_the_source():
 def test_names_are_kept_and_each_has_a_cause_and_a_cure():
     assert set(PUBLISHED.split()) <= set(explanations())
     assert [name for name, each in explanations().items() if not (each.cause and each.cure)] == []
-    page = (Path(__file__).parents[1] / "docs/troubleshooting.md").read_text(encoding="utf-8")
-    assert page.count("\n### ") == len(explanations())
+    assert PAGE.count("\n### ") == len(explanations())
+
+
+def test_each_section_has_a_picture_or_else_a_whole_message_that_links_to_it():
+    for section in PAGE.split("\n### ")[1:]:
+        if "](pictures/" not in section:
+            message, name = re.search(r"(?m)^warning: (.*) See: cssi explain (.*)", section).groups()
+            assert [each.name for each in explaining(message)] == [name] == [section.split()[0]]
 
 
 def test_a_message_links_to_each_of_its_sections_and_no_other():

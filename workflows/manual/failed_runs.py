@@ -1,6 +1,7 @@
 """Small jobs that go wrong, each in one way, and their densities beside the specimen."""
 
 import numpy as np
+import sketches
 from distributed import Client
 
 import cssi_dask
@@ -50,23 +51,26 @@ CASES = {
 DRAWN = {
     "twin": ("Its twin (drawn)", lambda truth: truth.copy(data=truth.values[:, ::-1, ::-1])),
     "mirrored": ("Its mirror image (drawn)", lambda truth: truth.copy(data=truth.values[:, ::-1])),
+    "wrong-distance": (
+        "Distance 30% too long (drawn)",
+        lambda truth: truth.assign_coords({axis: 1.3 * truth[axis] for axis in "zyx"}),
+    ),
 }
-NAMES = [*CASES, *DRAWN]
 
 
-def result_of(name, runs, client):
-    job = {table: keys | CASES[name][1].get(table, {}) for table, keys in JOB.items()}
-    job |= {"series": [job["series"]], "output": str(runs / name)}
-    cssi_dask.run(job, client=client, until="reconstruct")
-    return cssi_dask.open_output(runs / name).result
+def output_of(folder, changes, client, until="reconstruct"):
+    job = {table: JOB.get(table, {}) | changes.get(table, {}) for table in JOB | changes}
+    cssi_dask.run(job | {"series": [job["series"]]}, output=folder, client=client, until=until)
+    return cssi_dask.open_output(folder)
 
 
 @drawing.styled
-def beside(truth, density, title):
-    """Each summed from above and from the side, on a scale of its own."""
-    figure = drawing.Figure(5.6, 3.7)
-    grid = figure.subplots(2, 2, height_ratios=[3, 1], sharex=True, sharey="row")
-    for panels, volume, text in zip(grid.T, (truth, density), ("The specimen", title), strict=True):
+def beside(truth, densities):
+    """Each summed from above and from the side, on a scale of its own. `densities` are by title."""
+    volumes = {"The specimen": truth} | densities
+    figure = drawing.Figure(0.8 + 2.4 * len(volumes), 3.7)
+    grid = figure.subplots(2, len(volumes), height_ratios=[3, 1], sharex=True, sharey="row")
+    for panels, (text, volume) in zip(grid.T, volumes.items(), strict=True):
         for axes, along, up in zip(panels, "zy", "yz", strict=True):
             image = volume.sum(along).values
             style = {"cmap": drawing.DENSITY_COLOURS, "clim": (0, np.abs(image).max()), "aspect": "auto"}
@@ -79,14 +83,53 @@ def beside(truth, density, title):
     return figure
 
 
+def two_seeds(truth, folder, client, title, **keys):
+    """On the frames with few photons, which leave the specimen open."""
+    output = output_of(folder, CASES["few-photons"][1] | {"reconstruction": {"seeds": 2} | keys}, client)
+    return beside(truth, {f"Seed {number}, {title}": output.seed(number).density for number in (0, 1)})
+
+
+def rival_picture(truth, runs, client):
+    return two_seeds(truth, runs / "rival-picture", client, "from noise")
+
+
+def dependent_seeds(truth, runs, client):
+    wrong = output_of(runs / "few-photons", CASES["few-photons"][1], client)
+    start = {"density": str(wrong.folder.result)}
+    return two_seeds(truth, runs / "dependent-seeds", client, "from a wrong start", start=start)
+
+
+def reduction_stopped(truth, runs, client):
+    folder = runs / "reduction-stopped"
+    output = output_of(folder, {"reduction": {"max_iterations": 1}}, client, until="reduce")
+    measured, fitted = (
+        output.series().frames.values[5],
+        cssi_dask.filtered_frames(folder, frames=slice(5, 6))[0],
+    )
+    images = {"A measured frame": measured[::-1], "Its fit after one iteration": fitted[::-1]}
+    return drawing.styled(sketches.side_by_side)(images, peak=measured.max())
+
+
+COMPOSED = {
+    "rival-picture": rival_picture,
+    "dependent-seeds": dependent_seeds,
+    "reduction-stopped": reduction_stopped,
+}
+NAMES = [*CASES, *DRAWN, *COMPOSED]
+
+
 def figures(names, runs):
     """(name, figure) for those of the names that are ours."""
     if not (names := [name for name in NAMES if name in names]):
         return
     with Client(n_workers=1, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as client:
-        truth = result_of("wrong-angle", runs, client).truth
+        truth = output_of(runs / "wrong-angle", CASES["wrong-angle"][1], client).result.truth
         for name in names:
-            if name in DRAWN:
-                yield name, beside(truth, DRAWN[name][1](truth), DRAWN[name][0])
+            if name in COMPOSED:
+                yield name, COMPOSED[name](truth, runs, client)
+            elif name in DRAWN:
+                title, change = DRAWN[name]
+                yield name, beside(truth, {title: change(truth)})
             else:
-                yield name, beside(truth, result_of(name, runs, client).density, CASES[name][0])
+                title, changes = CASES[name]
+                yield name, beside(truth, {title: output_of(runs / name, changes, client).density})

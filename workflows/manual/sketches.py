@@ -11,6 +11,7 @@ import cssi_dask
 from cssi_dask.api.example_scan import ROTATION_DEG, SPECIMEN, example_beamline
 from cssi_dask.physics.materials import refractive_index
 from cssi_dask.physics.planning import requirements
+from cssi_dask.physics.substrate import Layer
 from cssi_dask.report.plots import drawing
 from cssi_dask.report.plots.geometry_figures import draw_interference
 from cssi_dask.simulation.faults import Faults, FaultyCamera
@@ -36,12 +37,15 @@ def show_frame(axes, image, title, peak=None):
     axes.set(title=title, xticks=[], yticks=[])
 
 
-def pair(title, image, first=("As it should be", None)):
+def side_by_side(images, peak=None):
     figure = drawing.Figure(6.4, 2.2)
-    left, right = figure.subplots(1, 2)
-    show_frame(left, frame() if first[1] is None else first[1], first[0])
-    show_frame(right, image, title)
+    for axes, (title, image) in zip(figure.subplots(1, 2), images.items(), strict=True):
+        show_frame(axes, image, title, peak)
     return figure
+
+
+def pair(title, image, first=("As it should be", None)):
+    return side_by_side({first[0]: frame() if first[1] is None else first[1], title: image})
 
 
 def hidden(mask):
@@ -80,6 +84,38 @@ def upside_down():
     figure = pair("With `up` reversed", frame()[::-1], ("Line: the stated horizon", None))
     for axes in figure.axes:
         axes.axhline(HORIZON_ROW, color=MARK)
+    return figure
+
+
+def rolled():
+    figure = pair("Rolled by 5°", frame(roll_deg=5), ("Line: a level horizon", None))
+    for axes in figure.axes:
+        axes.axhline(HORIZON_ROW, color=MARK)
+    return figure
+
+
+def other_files():
+    figure, random = drawing.Figure(6.4, 1.5), np.random.default_rng(0)
+    counts = 1e5 * frame() / frame().max()
+    files = {"dark_0000.tif": 0 * counts + 2, "test_shot.tif": counts / 100, "frame_0000.tif": counts}
+    for axes, (name, image) in zip(figure.subplots(1, 3), files.items(), strict=True):
+        show_frame(axes, random.poisson(image), name, peak=counts.max())
+    return figure
+
+
+def roughness():
+    figure, angle_deg = drawing.Figure(5.6, 2.4), np.linspace(0.01, 0.9, 400)
+    axes = figure.subplots()
+    for roughness_nm in (0.5, 5):
+        gold = Layer(*refractive_index("Au", 0.17), thickness_nm=2)
+        sample = replace(STATED.incidence.substrate, roughness_nm=roughness_nm, layers=(gold,))
+        reflection = sample.reflection(np.sin(np.radians(angle_deg)), 0.17)
+        axes.plot(angle_deg, np.abs(reflection) ** 2, label=f"roughness_nm = {roughness_nm}")
+    axes.axhline(1, color=drawing.BLIND_COLOUR, ls=":", label="all of the beam")
+    axes.set(
+        title="2 nm of gold on rough silicon", xlabel="grazing angle (°)", ylabel="share that is reflected"
+    )
+    axes.legend()
     return figure
 
 
@@ -226,6 +262,9 @@ SKETCHES = {
     "coarse-pixels": coarse_pixels,
     "stray-pixels": stray_pixels,
     "masks": masks,
+    "rolled": rolled,
+    "other-files": other_files,
+    "roughness": roughness,
     "doubtful-angles": doubtful_angles,
     "exit-angles": lambda: pair("The lowest rows are missing", hidden(np.arange(70)[:, None] > 20)),
     "over-subtracted": lambda: pair("Less too large a background", frame() - np.quantile(frame(), 0.93)),
