@@ -16,18 +16,23 @@ from threadpoolctl import threadpool_limits
 
 from cssi_dask.analysis.ensemble import best_seed
 from cssi_dask.analysis.frame_misfit import FrameEvidence
+from cssi_dask.arrays import Array
 from cssi_dask.calibration.correction import Calibration
 from cssi_dask.calibration.fit import joint_fit
 from cssi_dask.calibration.fit.fit_problem import FitProblem
+from cssi_dask.calibration.fit.fit_state import Chunk, FitState, spread_over
 from cssi_dask.calibration.fit.frame_check import FrameCheck
+from cssi_dask.calibration.fit.frame_search import FRAMES_PER_VOXEL, search_frames
 from cssi_dask.calibration.fit.uncertainty import uncertainty_of
+from cssi_dask.calibration.strips import WIDEST_UNSTRIPPED, on_strip, strips_of
 from cssi_dask.execution.task import Task
 from cssi_dask.job.calibration_table import CalibrationTable
 from cssi_dask.job.job_file import Job
 from cssi_dask.job.reconstruction_tables import StartTable
+from cssi_dask.physics.grid import Grid
 from cssi_dask.physics.planning.requirements import blind_heights_nm
 from cssi_dask.stages.context import Context
-from cssi_dask.stages.fit_tasks import problem_on_cluster
+from cssi_dask.stages.fit_tasks import counts_of, problem_in_process, problem_on_cluster
 from cssi_dask.stages.frame_checking import check_sample, with_density
 from cssi_dask.stages.reconstructing import reconstruct
 from cssi_dask.stages.reducing import reduce_series, reductions
@@ -39,8 +44,9 @@ from cssi_dask.storage.zarr_store import Store, current, file_stamps, store_fing
 
 logger = logging.getLogger(__name__)
 
-_MOST_PASSES = 6
+_MOST_PASSES = 7
 _SEEDS_PER_PASS = 2
+_ROUNDS_PER_STRIP = 2
 _WORTH_ANOTHER_PASS = 0.8
 """Phasing afresh goes on while each pass leaves at most this share of the best misfit so far."""
 
@@ -90,7 +96,8 @@ class _Loop:
     def __init__(self, context: Context, table: CalibrationTable) -> None:
         self._context, self._table, self._job = context, table, context.job
         settings, stores = context.job.reconstruction.for_one_seed(), series_stores(context.job)
-        self._grid = context.experiment.grid.refined(settings.grid_refinement)
+        self._refinement = settings.grid_refinement
+        self._grid = context.experiment.grid.refined(self._refinement)
         frames = [store.contents for store in stores], stated_geometries(context.job, stores)
         self._surveyed_from = store_fingerprint("calibration", frames, self._grid, sorted(table.allowed))
         start = [path for _, path in settings.start or () if isinstance(path, Path)]
@@ -126,108 +133,179 @@ class _Loop:
     def run(self, surveyed: Calibration) -> Calibration:
         saved = current(self._checkpoint, self.made_from)
         seeds = self._job.reconstruction.seeds
+        self._whole, self._strips = surveyed.series, strips_of(surveyed.series, self._context.experiment.grid)
         calibration = (
             read_calibration(saved)
             if saved
-            else _noting(surveyed, next="first", passes=[], restart=False, seeds=seeds)
+            else _noting(surveyed, next="first", passes=[], tried=[], seeds=seeds, strip=-1)
         )
-        problem = problem_on_cluster(self._context, calibration, self.survey)
-        steps = {"first": self._first, "phase": self._phase, "fit": self._fit, "close": self._close}
-        saved_at = time.monotonic()
+        steps = {"first": self._first, "start": self._start, "fit": self._fit, "widen": self._widen}
+        steps |= {"phase": self._phase, "restart": self._phase, "slide": self._slide, "search": self._search}
+        steps |= {"close": self._close}
+        saved_at, problem = time.monotonic(), None
         while step := calibration.notes["next"]:
-            # The reduction reads the checkpoint. Rounds may be far shorter than it takes to write one.
-            if step == "phase" or time.monotonic() - saved_at > self._context.terms.checkpoint_every_s:
+            if not (problem and problem.grid == calibration.grid):
+                problem = problem_on_cluster(self._context, calibration, self.survey)
+            # Some steps' tasks read the checkpoint. Rounds may be far shorter than it takes to write one.
+            read = step in ("phase", "restart", "search")
+            if read or time.monotonic() - saved_at > self._context.terms.checkpoint_every_s:
                 write_calibration(self._checkpoint, self.made_from, calibration)
                 saved_at = time.monotonic()
             self._context.terms.check_not_cancelled()
             calibration = steps[step](problem, calibration)
         return calibration
 
-    def _best_seed(self, calibration: Path, **changes: Any) -> Path:
-        settings = self._job.reconstruction.model_copy(update=changes)
-        context = self._context.with_job(self._job.model_copy(update={"reconstruction": settings}))
+    def _on_strip(self, calibration: Calibration, number: int) -> Calibration:
+        """Strips are numbered from the end: -1 is the whole frames."""
+        return _noting(
+            on_strip(calibration, self._whole, self._strips[number], self._refinement), strip=number
+        )
+
+    def _best_seed(self, calibration: Path, strip: int = -1, **changes: Any) -> Path:
+        job = self._job.model_copy(
+            update={"reconstruction": self._job.reconstruction.model_copy(update=changes)}
+        )
+        context = self._context.with_job(job, self._strips[strip].grid)
         reduce_series(context, reductions(context, calibration=calibration), warn=False)
-        number = best_seed([row for _, row in reconstruct(context)], settings.select_by)
+        number = best_seed([row for _, row in reconstruct(context)], job.reconstruction.select_by)
         assert number is not None
         return context.output.seed(number)
 
     def _first(self, problem: FitProblem, calibration: Calibration) -> Calibration:
         """Phase the frames as surveyed. If they call for nothing, those seeds are the job's."""
+        forced, narrowest = self._must_fit(calibration), -len(self._strips)
+        if forced and narrowest < -1:
+            return _noting(self._on_strip(calibration, narrowest), next="phase")
         seed = self._best_seed(self.survey)
         (check,) = self._context.run("check", _check_seed, [(self._job, self.survey, seed)])
-        forced = any(each.geometry.tilt for each in calibration.series) or isinstance(self._table.fit, tuple)
-        forced |= any(each.geometry.contrast for each in calibration.series)
-        forced |= any(fit.offsets or fit.stray_light for fit in calibration.state.series)
-        # A dense coat puts nodes in the specimen. The fit fills those heights in better than the seeds do.
-        beams = [each.geometry.incidence for each in calibration.series]
-        forced |= beams[0].substrate.layered and bool(blind_heights_nm(beams, self._grid.height_nm))
         if not (forced or joint_fit.called_for(check)) and FrameEvidence(check).explained:
             checked = {"seed": Store(seed).attributes["made_from"], "check": asdict(check)}
             return _noting(calibration, next=None, settled=True, checked=checked)
         logger.info(f"{check.unexplained:.1%} of the frames is unexplained: calibrating.")
-        return self._started(problem, calibration, seed, check)
+        calibration = _with_seed(calibration, seed)
+        if narrowest < -1:
+            calibration = self._on_strip(calibration, narrowest)
+        return _noting(calibration, next="start", check=asdict(check))
+
+    def _must_fit(self, calibration: Calibration) -> bool:
+        """Whether the job or the survey has something that only the fit can take into account."""
+        geometries = [each.geometry for each in calibration.series]
+        beams = [each.incidence for each in geometries]
+        return bool(
+            isinstance(self._table.fit, tuple)
+            or any(each.tilt or each.contrast for each in geometries)
+            or any(fit.offsets or fit.stray_light for fit in calibration.state.series)
+            # A dense coat puts nodes in the specimen. The fit fills those heights in better than seeds do.
+            or (beams[0].substrate.layered and blind_heights_nm(beams, self._grid.height_nm))
+        )
 
     def _phase(self, problem: FitProblem, calibration: Calibration) -> Calibration:
         """With seeds that no pass has used; at random, or from the fit's own density."""
         settings, notes = self._job.reconstruction, calibration.notes
         seed = self._best_seed(
             self._checkpoint,
+            notes["strip"],
             seeds=min(settings.seeds, _SEEDS_PER_PASS),
             seed=settings.seed + 2**32 * len(notes["passes"]),
             stop_when_agreeing=None,
             start=StartTable.model_construct(density=self._checkpoint)
-            if notes["restart"]
+            if notes["next"] == "restart"
             else settings.start,
         )
-        return self._started(problem, calibration, seed, None)
+        return _noting(_with_seed(calibration, seed), next="start")
 
-    def _started(
-        self, problem: FitProblem, calibration: Calibration, seed: Path, check: FrameCheck | None
-    ) -> Calibration:
-        estimate = read_estimate(Store(seed))
-        state = with_density(calibration, estimate.density, estimate.notes.get("series_scales"))
-        state = joint_fit.started(problem, state, check, self._table.allowed)
-        return _noting(replace(calibration, state=state), next="fit")
+    def _start(self, problem: FitProblem, calibration: Calibration) -> Calibration:
+        """Take up a density that is new, or new to this geometry or strip."""
+        check = calibration.notes.get("check")
+        with self._context.timing("calibrate"):
+            state = joint_fit.started(
+                problem, calibration.state, check and FrameCheck(**check), self._table.allowed
+            )
+        return _noting(replace(calibration, state=state), next="fit", check=None)
+
+    def _widen(self, problem: FitProblem, calibration: Calibration) -> Calibration:
+        with self._context.timing("calibrate"):
+            state = joint_fit.with_every_frame(problem, calibration.state)
+        return _noting(
+            self._on_strip(replace(calibration, state=state), calibration.notes["strip"] + 1), next="start"
+        )
 
     def _fit(self, problem: FitProblem, calibration: Calibration) -> Calibration:
-        eager, passes = isinstance(self._table.fit, tuple), calibration.notes["passes"]
+        eager, notes = isinstance(self._table.fit, tuple), calibration.notes
         with self._context.timing("calibrate"):
             self._context.report(
-                "calibrate", 1 - 0.7 ** len(passes) * 0.9 ** len(calibration.state.rounds), 1
+                "calibrate", 1 - 0.7 ** len(notes["passes"]) * 0.9 ** len(calibration.state.rounds), 1
             )
-            state = joint_fit.fit_round(problem, calibration.state, self._table.allowed, eager=eager)
+            state = joint_fit.fit_round(
+                problem, calibration.state, self._table.allowed, eager=eager, aligned=_is_aligned(calibration)
+            )
         calibration, outcome = replace(calibration, state=state), joint_fit.outcome(state)
-        if outcome == "going":
-            return calibration
-        best = min((each["unexplained"] for each in passes), default=np.inf)
-        gained = state.unexplained < _WORTH_ANOTHER_PASS * best
-        this = {"unexplained": state.unexplained, "rounds": len(state.rounds)}
-        notes = calibration.notes | {
-            "passes": [*passes, this],
-            "settled": outcome == "settled",
-            "next": "close",
-        }
-        logger.info(
-            f"Calibration, pass {len(passes) + 1}: {state.unexplained:.1%} of the frames is unexplained."
+        if -len(self._strips) < notes["strip"] < -1:
+            return _noting(calibration, next="fit" if len(state.rounds) < _ROUNDS_PER_STRIP else "widen")
+        return (
+            calibration
+            if outcome == "going"
+            else self._after_pass(problem, calibration, outcome == "settled")
         )
-        if outcome == "stuck":
-            if state.unexplained < best:
-                write_calibration(self._best, self.made_from, calibration)
-            elif saved := current(self._best, self.made_from):
-                calibration = read_calibration(saved)
-            # A restart from the fit's density mends small flaws, and random starts mend large ones.
-            if len(passes) + 1 < _MOST_PASSES and (gained or notes["restart"]):
-                notes |= {
-                    "next": "phase",
-                    "restart": joint_fit.is_near(calibration.state) and not notes["restart"],
-                }
-        return replace(calibration, notes=notes)
+
+    def _after_pass(self, problem: FitProblem, calibration: Calibration, settled: bool) -> Calibration:
+        """Go on from the best pass on this strip: with a remedy, if it is stuck and one is left to try."""
+        notes, state = calibration.notes, calibration.state
+        earlier = [each["unexplained"] for each in notes["passes"] if each["strip"] == notes["strip"]]
+        best = min(earlier, default=np.inf)
+        this = {"unexplained": state.unexplained, "rounds": len(state.rounds), "strip": notes["strip"]}
+        passes, onward = [*notes["passes"], this], "close" if notes["strip"] == -1 else "widen"
+        logger.info(f"Calibration, pass {len(passes)}: {state.unexplained:.1%} of the frames is unexplained.")
+        if not settled and state.unexplained < best:
+            write_calibration(self._best, self.made_from, calibration)
+        elif not settled and (saved := current(self._best, self.made_from)):
+            calibration = read_calibration(saved)
+        tried = notes["tried"]
+        if state.unexplained < _WORTH_ANOTHER_PASS * best:
+            tried = [name for name in tried[-1:] if name == "restart"]
+        # What could not be mended on a strip is not tried again on the whole frames.
+        hopeless = len(earlier) + 1 >= _MOST_PASSES or (
+            notes["passes"] and not earlier and not notes["settled"]
+        )
+        remedies = [] if settled or hopeless else self._remedies(problem, calibration.state)
+        remedy = [name for name in remedies if name not in tried][:1]
+        notes = notes | {"passes": passes, "settled": settled, "tried": tried + remedy}
+        return replace(calibration, notes=notes | {"next": remedy[0] if remedy else onward})
+
+    def _remedies(self, problem: FitProblem, state: FitState) -> list[str]:
+        """The steps that may lead a fit out of where it is stuck, the likeliest first."""
+        slide = ["slide"] * bool(joint_fit.with_stated_delta(problem, state))
+        if joint_fit.is_near(state):
+            return ["restart", "phase", *slide]
+        return [*slide, *["search"] * self._can_search(problem), "phase"]
+
+    def _can_search(self, problem: FitProblem) -> bool:
+        narrowest = self._strips[0].grid
+        on_it = problem.grid == narrowest.refined(self._refinement)
+        return on_it and narrowest.width <= WIDEST_UNSTRIPPED and not problem.series[0].geometry.contrast
+
+    def _slide(self, problem: FitProblem, calibration: Calibration) -> Calibration:
+        state = joint_fit.with_stated_delta(problem, calibration.state) or calibration.state
+        search = self._can_search(problem) and not joint_fit.is_near(state)
+        return _noting(replace(calibration, state=state), next="search" if search else "start")
+
+    def _search(self, problem: FitProblem, calibration: Calibration) -> Calibration:
+        with self._context.timing("calibrate"):
+            (density,) = self._context.run_quietly(
+                _search, [(self._job, self._checkpoint, self._strips[0].grid)]
+            )
+        return _noting(replace(calibration, state=replace(calibration.state, density=density)), next="start")
 
     def _close(self, problem: FitProblem, calibration: Calibration) -> Calibration:
         state = calibration.state
         with self._context.timing("calibrate"):
             uncertainty = uncertainty_of(problem, state)
-            state, held_out = joint_fit.closed(problem, state, uncertainty.idle * (self._table.fit == "auto"))
+            state, held_out = joint_fit.closed(
+                problem,
+                state,
+                uncertainty.idle * (self._table.fit == "auto"),
+                aligned=_is_aligned(calibration),
+            )
         self._context.report("calibrate", 1, 1)
         return _noting(
             replace(calibration, state=state), next=None, uncertainty=asdict(uncertainty), held_out=held_out
@@ -238,7 +316,30 @@ def _noting(calibration: Calibration, **notes: Any) -> Calibration:
     return replace(calibration, notes=calibration.notes | notes)
 
 
+def _is_aligned(calibration: Calibration) -> bool:
+    """Whether the fit has settled on a narrower strip, and has not been stuck since."""
+    notes = calibration.notes
+    return bool(notes["passes"] and notes["settled"] and notes["passes"][0]["strip"] < notes["strip"])
+
+
+def _with_seed(calibration: Calibration, seed: Path) -> Calibration:
+    estimate = read_estimate(Store(seed))
+    return replace(
+        calibration, state=with_density(calibration, estimate.density, estimate.notes.get("series_scales"))
+    )
+
+
 def _check_seed(task: Task, job: Job, survey: Path, seed: Path) -> FrameCheck:
-    calibration, estimate = read_calibration(Store(survey)), read_estimate(Store(seed))
-    state = with_density(calibration, estimate.density, estimate.notes.get("series_scales"))
-    return check_sample(job, calibration, state)
+    calibration = read_calibration(Store(survey))
+    return check_sample(job, calibration, _with_seed(calibration, seed).state)
+
+
+def _search(task: Task, job: Job, checkpoint: Path, base: Grid) -> Array:
+    calibration = read_calibration(Store(checkpoint))
+    problem, most = problem_in_process(job, calibration), round(FRAMES_PER_VOXEL * base.width)
+    chunks = [
+        Chunk(n, tuple(spread_over(each.fitted, most).tolist())) for n, each in enumerate(problem.series)
+    ]
+    counts = (counts_of(job, calibration, chunk) for chunk in chunks)
+    frames = list(zip(counts, problem.points(calibration.state, chunks), strict=True))
+    return search_frames(frames, base, problem.non_negative, task.progress)

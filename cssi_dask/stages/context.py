@@ -14,6 +14,7 @@ from cssi_dask.execution.task import TaskFunction, Terms
 from cssi_dask.execution.worker_pool import run_tasks
 from cssi_dask.experiment.preparation import Experiment
 from cssi_dask.job.job_file import Job
+from cssi_dask.physics.grid import Grid
 from cssi_dask.storage.output_folder import OutputFolder
 from cssi_dask.storage.summary import Summary
 
@@ -100,9 +101,10 @@ class Context:
         results = dict(self._results(function, arguments, lambda done: None))
         return [results[number] for number in range(len(arguments))]
 
-    def with_job(self, job: Job) -> "Context":
-        """For the same experiment, folder and cluster, with other settings."""
+    def with_job(self, job: Job, grid: Grid | None = None) -> "Context":
+        """For the same experiment, folder and cluster, with other settings, and perhaps another grid."""
         other = copy.copy(self)
+        other.experiment = replace(self.experiment, grid=grid) if grid else self.experiment
         other.job, other._connect = job, lambda: self.client
         return other
 

@@ -5,6 +5,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +35,8 @@ _KEPT_FOR_S = 20
 def _counts(path: Path, series: Surveyed, grid: Grid, frames: Sequence[int]) -> Array:
     """[row, column, frame] in the fit's bins, with NaN for no data and for spikes."""
     store, step = UprightSeries(path), max(1, _PIXELS_READ_AT_ONCE // series.left_out.size)
-    groups = (
-        store.upright_frames(each) for each in np.split(np.array(frames), range(step, len(frames), step))
-    )
+    parts = np.split(np.array(frames), range(step, len(frames), step))
+    groups = (store.upright_frames(each, series.columns) for each in parts)
     counts = np.concatenate([binned(without_spikes(each, series, grid), series.bins) for each in groups])
     return np.ascontiguousarray(counts.transpose(1, 2, 0))
 
@@ -86,16 +86,18 @@ def _work_on_chunk(
     series: Path,
     survey: Path,
     made_from: str,
+    columns: range,
     job: tuple[Chunk, Point | str, tuple[Any, ...]],
 ) -> Any:
     chunk, point, arguments = job
 
     def read() -> Array:
         surveyed = read_calibration(Store(survey))
-        return _counts(series, surveyed.series[chunk.series], surveyed.grid, chunk.frames)
+        strip = surveyed.series[chunk.series].strip(columns, len(chunk.frames))
+        return _counts(series, strip, surveyed.grid, chunk.frames)
 
     try:
-        frames = _workers_shelf.frames((made_from, chunk), point, read)
+        frames = _workers_shelf.frames((made_from, columns, chunk), point, read)
         return None if frames is None else method(frames, *arguments)
     finally:  # The stages that follow need the memory.
         get_worker().loop.add_callback(_clear_when_idle)
@@ -120,7 +122,11 @@ def problem_on_cluster(context: Context, calibration: Calibration, survey: Path)
     def run(
         method: Callable[..., Any], jobs: Sequence[tuple[Chunk, Point | str, tuple[Any, ...]]]
     ) -> list[Any]:
-        tasks = [(method, context.output.series(job[0].series), survey, made_from, job) for job in jobs]
+        tasks = [
+            (method, context.output.series(n), survey, made_from, calibration.series[n].columns, job)
+            for job in jobs
+            for n in [job[0].series]
+        ]
         return context.run_quietly(_work_on_chunk, tasks) if tasks else []
 
     def over(method: Callable[..., Any], jobs: Sequence[ChunkJob]) -> list[Any]:
@@ -135,9 +141,11 @@ def problem_on_cluster(context: Context, calibration: Calibration, survey: Path)
 
 def problem_in_process(job: Job, calibration: Calibration) -> FitProblem:
     """The same, for work on a few frames."""
-
-    def counts(chunk: Chunk) -> Array:
-        path = OutputFolder(job.output).series(chunk.series)
-        return _counts(path, calibration.series[chunk.series], calibration.grid, chunk.frames)
-
+    counts = partial(counts_of, job, calibration)
     return FitProblem.in_memory(calibration.series, calibration.grid, counts, job.reconstruction.non_negative)
+
+
+def counts_of(job: Job, calibration: Calibration, chunk: Chunk) -> Array:
+    """The chunk's [row, column, frame] in the fit's bins, with NaN for no data and for spikes."""
+    path = OutputFolder(job.output).series(chunk.series)
+    return _counts(path, calibration.series[chunk.series], calibration.grid, chunk.frames)

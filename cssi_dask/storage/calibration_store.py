@@ -28,7 +28,15 @@ _OF_SURVEY = {
     "hot_pixels": _PIXELS,
     "specular_core": _PIXELS,
 }
-_SURVEY_NUMBERS = ("bins", "photon", "dark_variance", "detector_name", "zingers")
+_SURVEY_NUMBERS = (
+    "bins",
+    "photon",
+    "dark_variance",
+    "detector_name",
+    "zingers",
+    "first_column",
+    "most_frames",
+)
 _OF_FIT = {"flux": _FRAMES, "rotation_error_deg": _FRAMES}
 _OF_LIGHT = {
     "row_knots": ["row_knot"],
@@ -117,9 +125,15 @@ class UprightSeries(SeriesStore):
         """From the stored frames' axes to the upright ones, or back."""
         return images.swapaxes(-1, -2) if lies_sideways(self.header.detector) else images
 
-    def upright_frames(self, which: Array | slice) -> Array:
+    def pixels_of(self, columns: range | None) -> tuple[slice, ...]:
+        """The stored pixels in these upright columns."""
+        pixels = () if columns is None else (slice(None), slice(columns.start, columns.stop))
+        return pixels[::-1] if lies_sideways(self.header.detector) else pixels
+
+    def upright_frames(self, which: Array | slice, columns: range | None = None) -> Array:
         """[frame, row, column] in float32, with NaN at every pixel that is not usable."""
-        frames = np.where(self.header.usable, SeriesStore.frames(self, which), np.nan)
+        pixels = self.pixels_of(columns)
+        frames = np.where(self.header.usable[pixels], SeriesStore.frames(self, which, pixels), np.nan)
         return np.ascontiguousarray(self.upright(frames), np.float32)
 
 
@@ -138,11 +152,12 @@ class CalibratedSeries(SeriesStore):
         qx, qy, qz = detector.q(incidence)
         reached = (2 * grid.voxel_nm * np.hypot(qx, qy) <= 1 + 1e-6) & (2 * grid.layer_nm * qz <= 1 + 1e-6)
         believed = ~self._stored.upright(correction.series.left_out)
+        believed &= header.usable[self._stored.pixels_of(correction.series.columns)]
         self.header = replace(
             header,
             incidence=incidence,
             detector=detector,
-            usable=header.usable & detector.above_horizon() & reached & believed,
+            usable=detector.above_horizon() & reached & believed,
             rotation_deg=correction.phi_deg if header.clockwise else -correction.phi_deg,
         )
 
@@ -154,7 +169,8 @@ class CalibratedSeries(SeriesStore):
         )
 
     def frames(self, where: Array | slice, pixels: tuple[slice, ...] = ()) -> Array:
-        frames, numbers = self._stored.upright_frames(where), np.arange(len(self.header.phi_deg))[where]
+        frames = self._stored.upright_frames(where, self._correction.series.columns)
+        numbers = np.arange(len(self.header.phi_deg))[where]
         step = max(1, _PIXELS_AT_ONCE // self.header.usable.size)
         for part in (slice(first, first + step) for first in range(0, len(frames), step)):
             frames[part] = self._correction.apply(frames[part], numbers[part])
@@ -170,5 +186,8 @@ def read_correction(calibration: Path, number: int) -> Correction | None:
 
 def open_series(path: Path, number: int, calibration: Path | None, grid: Grid) -> SeriesStore:
     """Series `number` as the reduction should see it: through the calibration, if that changes it."""
+    series = SeriesStore(path)
     correction = read_calibration(Store(calibration)).correction(number) if calibration else None
-    return CalibratedSeries(path, correction, grid) if correction else SeriesStore(path)
+    if correction is None or not (correction or correction.series.left_out.size < series.header.usable.size):
+        return series
+    return CalibratedSeries(path, correction, grid)

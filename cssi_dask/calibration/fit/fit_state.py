@@ -38,7 +38,8 @@ class Surveyed:
     where there are no data, and `recorded[frame]` is false for blank frames. `photon` and `dark_variance` are
     those of `survey.noise_of`. Series with one `detector_name` have one detector that was not moved between
     them. `hot_pixels` and `specular_core` mark unbinned pixels that no frame is believed at, and
-    `zingers` counts the other spikes.
+    `zingers` counts the other spikes. A `strip` of the frames begins at `first_column`, and no more than
+    `most_frames` of it are fitted.
     """
 
     geometry: StageGeometry
@@ -52,6 +53,28 @@ class Surveyed:
     hot_pixels: Mask
     specular_core: Mask
     zingers: int
+    first_column: int = 0
+    most_frames: int = _MOST_FITTED_FRAMES
+
+    @property
+    def columns(self) -> range:
+        """Those of the stored frames that it describes."""
+        return range(self.first_column, self.first_column + self.geometry.detector.shape[1])
+
+    def strip(self, columns: range, most_frames: int) -> "Surveyed":
+        """Of the whole frames, only these `columns`, which begin and end with a bin."""
+        if columns == self.columns:
+            return self
+        pixels, width = slice(columns.start, columns.stop), self.bins[1]
+        return replace(
+            self,
+            geometry=replace(self.geometry, detector=self.geometry.detector.cropped(slice(None), pixels)),
+            mean=self.mean[:, columns.start // width : columns.stop // width],
+            hot_pixels=self.hot_pixels[:, pixels],
+            specular_core=self.specular_core[:, pixels],
+            first_column=columns.start,
+            most_frames=most_frames,
+        )
 
     @property
     def left_out(self) -> Mask:
@@ -83,7 +106,7 @@ class Surveyed:
 
     @property
     def _most_frames(self) -> int:
-        return int(np.clip(MOST_FITTED_BINS // self.mean.size, 32, _MOST_FITTED_FRAMES))
+        return int(np.clip(MOST_FITTED_BINS // self.mean.size, 32, self.most_frames))
 
     @property
     def fitted_last(self) -> Array:

@@ -86,7 +86,8 @@ class FrameModel:
     """The frames at the clockwise rotations `phi_deg`, as a function of a density[z, y, x] on `grid`.
 
     `amplitude` is linear in the density, and `adjoint` is its adjoint. `intensity` gives the frames, and
-    `change` and `gradient` are its derivative and the adjoint of that, about a given amplitude.
+    `change` and `gradient` are its derivative and the adjoint of that, about a given amplitude. Before any
+    blur, a frame is its squared amplitude times `gain`.
     """
 
     def __init__(
@@ -144,7 +145,7 @@ class FrameModel:
             factors = [None, _at_pixels(table, top, sines)]
             self._parts = [(None, paths(grid.z_nm - grid.height_nm / 2, incoming, factors))]
         solid = (geometry.scale * geometry.detector.solid_angle()).astype(np.float32)
-        self._gain = (sines > 0) * solid[:, :, None]
+        self.gain = (sines > 0) * solid[:, :, None]
         variances = np.divide(geometry.blur_mm2, geometry.pixel_mm**2)
         self._blurs = [_blur_matrix(*each) for each in zip(geometry.detector.shape, variances, strict=True)]
 
@@ -200,12 +201,12 @@ class FrameModel:
         """How the frames change, to first order, when `step` is added to `amplitude`."""
         frames = np.empty(amplitude.shape, np.float32)
         _real_product(amplitude.ravel(), step.ravel(), np.float32(factor), frames.ravel())
-        frames *= self._gain
+        frames *= self.gain
         return self._blurred(frames)
 
     def gradient(self, amplitude: Array, frames: Array) -> Array:
         """The gradient of sum(frames * intensity) with respect to the density, about `amplitude`."""
-        return 2 * self.adjoint(amplitude * (self._blurred(frames) * self._gain))
+        return 2 * self.adjoint(amplitude * (self._blurred(frames) * self.gain))
 
     def frames(self, density: Array) -> Array:
         """The frames[row, column, frame] of a density, in the DWBA."""

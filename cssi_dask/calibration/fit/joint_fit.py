@@ -38,6 +38,8 @@ _CALLED_FOR_FROM = {
 _ITERATIONS_FAR, _ITERATIONS_NEAR, _ITERATIONS_IN_VALLEY = 10, 20, 45
 """Once the misfit is gone, the incident angle may still be off. Short solves do not find that valley."""
 _MOST_ROUNDS, _FRAMES_JUDGED = 30, 32
+_TRAPPING_TWIST = 0.25
+"""Radians of phase at the specimen's top."""
 _SLOW, _FAST = 0.85, 0.7
 
 
@@ -92,16 +94,40 @@ def _freed(problem: FitProblem, state: FitState, names: Collection[str]) -> FitS
 def started(
     problem: FitProblem, state: FitState, check: FrameCheck | None, allowed: Collection[str]
 ) -> FitState:
-    """The state in which a fit takes up a freshly phased density. `check` is given for the first of them."""
+    """The state in which a fit takes up a new density. A `check` of the first one frees more at once."""
     unexplained = misfit_of(problem, state, problem.chunks(lambda series: series.fitted)).unexplained
     state = replace(state, rounds=(), last_step=np.empty(0), unexplained=unexplained)
-    if check:
-        names = ALIGNMENT | _ready(check.shares, check.unexplained, check.noise)
+    if not state.free:
+        names = ALIGNMENT | (_ready(check.shares, check.unexplained, check.noise) if check else set())
         names |= {name for name in STACK_OFFSETS if problem.series[0].geometry.offsets_of(name)}
         if any(fit.stray_light for fit in state.series):
             names |= {"background"}
         state = _freed(problem, state, names & set(allowed))
     return state
+
+
+def with_stated_delta(problem: FitProblem, state: FitState) -> FitState | None:
+    """Delta as stated, with the Yoneda band and the specular beam where the fit has put them.
+
+    Lowering the horizon and raising the incident and the critical angle alike changes little of the frames,
+    and a tall specimen traps the fit along that line. None if delta has hardly moved, or the rest may not.
+    """
+    if not {"delta", "center", "incident_angle"} <= state.free:
+        return None
+    series = []
+    for surveyed, fit in zip(problem.series, state.series, strict=True):
+        stated, offsets = surveyed.geometry, dict(fit.offsets)
+        rise_deg = stated.incidence.substrate.critical_angle_deg * math.expm1(offsets.get("log_delta", 0) / 2)
+        twist = 4 * math.pi * math.radians(rise_deg) * problem.grid.height_nm / stated.incidence.wavelength_nm
+        if abs(twist) < _TRAPPING_TWIST:
+            return None
+        row_mm = math.radians(rise_deg) * stated.detector.distance_mm * (1 + stated.on_direct_beam)
+        row_mm *= math.copysign(1, stated.detector.row_step_mm[2])
+        offsets["center_row_mm"] = offsets.get("center_row_mm", 0) + row_mm
+        offsets["incident_angle_deg"] = offsets.get("incident_angle_deg", 0) - rise_deg
+        series.append(replace(fit, offsets=offsets))
+    moved = replace(state, series=tuple(series)).holding({"delta"})
+    return moved if problem.is_plausible(moved) else None
 
 
 def fit_round(
@@ -110,20 +136,22 @@ def fit_round(
     allowed: Collection[str],
     *,
     eager: bool = False,
+    aligned: bool = False,
     chunks: Sequence[Chunk] = (),
 ) -> FitState:
     """One Gauss-Newton step. Those of `allowed` that the frames call for are free in the next.
 
     With `eager`, all of them are set free as soon as the density is near or the misfit falls slowly.
+    If a narrower strip has left the state `aligned`, the step is short and no more offsets are set free.
     The step is fitted to `chunks`: by default, to all frames that are not held out.
     """
     held = set(allowed) - state.free
-    if state.rounds and not eager and state.unexplained < _least_share(state.rounds[-1].noise):
+    if aligned or (state.rounds and not eager and state.unexplained < _least_share(state.rounds[-1].noise)):
         held -= OFFSETS.keys()  # Nothing is left for them to explain, and their derivatives cost time.
     equations = NormalEquations(problem, state, chunks or problem.chunks(lambda series: series.fitted), held)
     before = equations.misfit
-    iterations = _ITERATIONS_FAR if before.unexplained > _FAR else _ITERATIONS_NEAR
-    if "incident_angle" in state.free and before.unexplained < _in_valley_from(before.noise):
+    iterations = _ITERATIONS_FAR if aligned or before.unexplained > _FAR else _ITERATIONS_NEAR
+    if not aligned and "incident_angle" in state.free and before.unexplained < _in_valley_from(before.noise):
         iterations = _ITERATIONS_IN_VALLEY
     after, misfit = StepSolver(equations).step(iterations)
     slow = misfit.unexplained > _SLOW * before.unexplained
@@ -185,7 +213,9 @@ def with_every_frame(problem: FitProblem, state: FitState) -> FitState:
     return state
 
 
-def closed(problem: FitProblem, state: FitState, idle: Collection[str]) -> tuple[FitState, float | None]:
+def closed(
+    problem: FitProblem, state: FitState, idle: Collection[str], *, aligned: bool = False
+) -> tuple[FitState, float | None]:
     """The fit's last round, with the `idle` quantities held and, unless there are too many, on every frame.
 
     Also returns what was unexplained before it in frames that the fit had not seen, if there were any.
@@ -194,8 +224,8 @@ def closed(problem: FitProblem, state: FitState, idle: Collection[str]) -> tuple
     unseen = problem.chunks(lambda series: spread_over(series.held_out, _FRAMES_JUDGED))
     held_out = misfit_of(problem, state, unseen).unexplained if unseen else None
     last = problem.chunks(lambda series: series.fitted_last)
-    after = fit_round(problem, state.holding(idle) if idle else state, (), chunks=last)
+    after = fit_round(problem, state.holding(idle) if idle else state, (), aligned=aligned, chunks=last)
     most = state.unexplained / _SLOW + _least_share(after.rounds[-1].noise)
     if ALIGNMENT & set(idle) and after.unexplained > most:  # Each is idle, but together they are needed.
-        after = fit_round(problem, state.holding(set(idle) - ALIGNMENT), (), chunks=last)
+        after = fit_round(problem, state.holding(set(idle) - ALIGNMENT), (), aligned=aligned, chunks=last)
     return replace(after, last_step=np.empty(0)), held_out

@@ -70,6 +70,18 @@ class StrayLight:
     def without_smooth(self) -> "StrayLight":
         return replace(self, smooth=np.empty(0), rest=self.rest * bool(self.spot.size))
 
+    def shifted(self, first: int, columns: int) -> "StrayLight":
+        """The same light on so many `columns` from the pixel `first`, at which a bin begins."""
+        old = np.arange(columns // self.bins[1]) + first // self.bins[1]
+        known = (old >= 0) & (old < self.rest.shape[1])
+        return replace(
+            self,
+            shape=(self.shape[0], columns),
+            column_knots=self.column_knots - first,
+            spot=self.spot - first * (np.arange(self.spot.size) == 2),
+            rest=self.rest[:, old * known] * known,
+        )
+
     def _splines(self, bins: tuple[int, int]) -> tuple[scipy.sparse.csr_array, ...]:
         """[row, knot] and [column, knot] at the middle of each bin. Tents in rows keep the band's cusp."""
         return tuple(

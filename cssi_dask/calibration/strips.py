@@ -1,0 +1,80 @@
+"""Strips of the frames along the specular rod, on which a wide specimen is calibrated first.
+
+The incident angle and the horizon take many rounds to find, and need no detail in plane. A strip a fifth as
+wide needs a fifth of the frames too. Once it is explained, wider ones carry its density out to the edges.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cssi_dask.calibration.correction import Calibration
+from cssi_dask.calibration.fit.fit_state import Surveyed
+from cssi_dask.phasing.steps.regridding import resampled
+from cssi_dask.physics.grid import Grid
+
+_NARROWEST, WIDEST_UNSTRIPPED = 24, 47
+"""Voxels across the specimen."""
+_WIDENING = 1.7
+_FRAMES_PER_VOXEL, _FEWEST_FRAMES = 2, 72
+_LEAST_SEEN = 0.7
+"""A strip is of no use if a beamstop or the detector's edge leaves less of one side of it."""
+
+
+@dataclass(frozen=True)
+class Strip:
+    """The `columns` of each series' upright frames, and the unrefined `grid` that reaches as far."""
+
+    columns: tuple[range, ...]
+    grid: Grid
+
+
+def strips_of(series: Sequence[Surveyed], grid: Grid) -> list[Strip]:
+    """From the narrowest to the whole frames, whose unrefined `grid` this is. A small one has no others."""
+    whole = Strip(tuple(each.columns for each in series), grid)
+    if (
+        grid.width <= WIDEST_UNSTRIPPED or series[0].geometry.contrast
+    ):  # Rescattering needs the solid outline.
+        return [whole]
+    count = round(math.log(grid.width / _NARROWEST, _WIDENING))
+    strips = []
+    for width in np.geomspace(_NARROWEST, grid.width - 1, count + 1)[:-1]:
+        found = [_columns_within(each, 0.5 * width / grid.diameter_nm) for each in series]
+        if all(columns for columns, _ in found):
+            reach = max(q_par for _, q_par in found)
+            coarse = Grid.covering(grid.diameter_nm, grid.height_nm, reach, 0.5 / grid.layer_nm)
+            if coarse.width < 0.8 * grid.width:
+                strips.append(Strip(tuple(columns for columns, _ in found), coarse))
+    return [*strips, whole]
+
+
+def _columns_within(series: Surveyed, reach: float) -> tuple[range, float]:
+    """The pixels of whole bins out to this q_x, and their largest q in plane. None, if too few have data."""
+    geometry, seen = series.geometry.binned(series.bins), np.isfinite(series.mean)
+    qx, qy, _ = geometry.detector.q(geometry.incidence)
+    inside = np.flatnonzero(np.abs(qx).max(axis=0) <= reach)
+    step = float(np.abs(np.diff(qx, axis=1)).max(initial=0))
+    if np.count_nonzero(seen[:, inside].any(axis=0)) * step < _LEAST_SEEN * reach:
+        return range(0), 0.0
+    columns = range(int(inside[0]) * series.bins[1], int(inside[-1] + 1) * series.bins[1])
+    return columns, float(np.hypot(qx, qy)[:, inside][seen[:, inside]].max())
+
+
+def on_strip(
+    calibration: Calibration, whole: Sequence[Surveyed], strip: Strip, refinement: float
+) -> Calibration:
+    """All that is known so far, on another strip of the `whole` frames."""
+    grid, state = strip.grid.refined(refinement), calibration.state
+    most = max(_FEWEST_FRAMES, _FRAMES_PER_VOXEL * strip.grid.width)
+    series = tuple(each.strip(columns, most) for each, columns in zip(whole, strip.columns, strict=True))
+    fits = tuple(
+        replace(
+            fit, stray_light=fit.stray_light.shifted(new.first_column - old.first_column, len(new.columns))
+        )
+        for fit, old, new in zip(state.series, calibration.series, series, strict=True)
+    )
+    density = resampled(state.density, calibration.grid, grid) if state.density.size else state.density
+    state = replace(state, density=density.astype(np.float32), series=fits, rounds=(), last_step=np.empty(0))
+    return Calibration(series, grid, state, calibration.notes)
