@@ -1,10 +1,9 @@
-"""Strips of the frames along the specular rod, on which a wide specimen is calibrated first.
+"""A strip of the frames along the specular rod, on which the geometry of a wide specimen is fitted.
 
 The incident angle and the horizon take many rounds to find, and need no detail in plane. A strip a fifth as
-wide needs a fifth of the frames too. Once it is explained, wider ones carry its density out to the edges.
+wide needs a fifth of the frames too. The whole frames are then fitted in the geometry that it gave.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -17,7 +16,7 @@ from cssi_dask.physics.grid import Grid
 
 _NARROWEST, WIDEST_UNSTRIPPED = 24, 47
 """Voxels across the specimen."""
-_WIDENING = 1.7
+_WIDENING, _WIDEST_SHARE = 1.7, 0.8
 _FRAMES_PER_VOXEL, _FEWEST_FRAMES = 2, 72
 _LEAST_SEEN = 0.7
 """A strip is of no use if a beamstop or the detector's edge leaves less of one side of it."""
@@ -30,24 +29,26 @@ class Strip:
     columns: tuple[range, ...]
     grid: Grid
 
+    @classmethod
+    def whole(cls, series: Sequence[Surveyed], grid: Grid) -> "Strip":
+        return cls(tuple(each.columns for each in series), grid)
 
-def strips_of(series: Sequence[Surveyed], grid: Grid) -> list[Strip]:
-    """From the narrowest to the whole frames, whose unrefined `grid` this is. A small one has no others."""
-    whole = Strip(tuple(each.columns for each in series), grid)
-    if (
-        grid.width <= WIDEST_UNSTRIPPED or series[0].geometry.contrast
-    ):  # Rescattering needs the solid outline.
-        return [whole]
-    count = round(math.log(grid.width / _NARROWEST, _WIDENING))
-    strips = []
-    for width in np.geomspace(_NARROWEST, grid.width - 1, count + 1)[:-1]:
+
+def narrowest_strip(series: Sequence[Surveyed], grid: Grid) -> Strip | None:
+    """Of the frames whose unrefined `grid` this is. None if it would save little."""
+    # Rescattering needs the solid outline.
+    if grid.width <= WIDEST_UNSTRIPPED or series[0].geometry.contrast:
+        return None
+    width = float(_NARROWEST)
+    while width < _WIDEST_SHARE * grid.width:
         found = [_columns_within(each, 0.5 * width / grid.diameter_nm) for each in series]
         if all(columns for columns, _ in found):
             reach = max(q_par for _, q_par in found)
             coarse = Grid.covering(grid.diameter_nm, grid.height_nm, reach, 0.5 / grid.layer_nm)
-            if coarse.width < 0.8 * grid.width:
-                strips.append(Strip(tuple(columns for columns, _ in found), coarse))
-    return [*strips, whole]
+            worth_it = coarse.width < _WIDEST_SHARE * grid.width
+            return Strip(tuple(columns for columns, _ in found), coarse) if worth_it else None
+        width *= _WIDENING
+    return None
 
 
 def _columns_within(series: Surveyed, reach: float) -> tuple[range, float]:

@@ -20,11 +20,11 @@ from cssi_dask.arrays import Array
 from cssi_dask.calibration.correction import Calibration
 from cssi_dask.calibration.fit import joint_fit
 from cssi_dask.calibration.fit.fit_problem import FitProblem
-from cssi_dask.calibration.fit.fit_state import Chunk, FitState, spread_over
+from cssi_dask.calibration.fit.fit_state import Chunk, spread_over
 from cssi_dask.calibration.fit.frame_check import FrameCheck
 from cssi_dask.calibration.fit.frame_search import FRAMES_PER_VOXEL, search_frames
 from cssi_dask.calibration.fit.uncertainty import uncertainty_of
-from cssi_dask.calibration.strips import WIDEST_UNSTRIPPED, on_strip, strips_of
+from cssi_dask.calibration.strips import WIDEST_UNSTRIPPED, Strip, narrowest_strip, on_strip
 from cssi_dask.execution.task import Task
 from cssi_dask.job.calibration_table import CalibrationTable
 from cssi_dask.job.job_file import Job
@@ -46,7 +46,6 @@ logger = logging.getLogger(__name__)
 
 _MOST_PASSES = 7
 _SEEDS_PER_PASS = 2
-_ROUNDS_PER_STRIP = 2
 _WORTH_ANOTHER_PASS = 0.8
 """Phasing afresh goes on while each pass leaves at most this share of the best misfit so far."""
 
@@ -133,11 +132,14 @@ class _Loop:
     def run(self, surveyed: Calibration) -> Calibration:
         saved = current(self._checkpoint, self.made_from)
         seeds = self._job.reconstruction.seeds
-        self._whole, self._strips = surveyed.series, strips_of(surveyed.series, self._context.experiment.grid)
+        self._series, base = surveyed.series, self._context.experiment.grid
+        self._whole, self._strip = Strip.whole(self._series, base), narrowest_strip(self._series, base)
         calibration = (
             read_calibration(saved)
             if saved
-            else _noting(surveyed, next="first", passes=[], tried=[], seeds=seeds, strip=-1)
+            else _noting(
+                surveyed, next="first", passes=[], tried=[], seeds=seeds, on_strip=False, aligned=False
+            )
         )
         steps = {"first": self._first, "start": self._start, "fit": self._fit, "widen": self._widen}
         steps |= {"phase": self._phase, "restart": self._phase, "slide": self._slide, "search": self._search}
@@ -155,17 +157,19 @@ class _Loop:
             calibration = steps[step](problem, calibration)
         return calibration
 
-    def _on_strip(self, calibration: Calibration, number: int) -> Calibration:
-        """Strips are numbered from the end: -1 is the whole frames."""
-        return _noting(
-            on_strip(calibration, self._whole, self._strips[number], self._refinement), strip=number
-        )
+    def _moved_to(self, calibration: Calibration, strip: Strip) -> Calibration:
+        moved = on_strip(calibration, self._series, strip, self._refinement)
+        return _noting(moved, on_strip=strip != self._whole)
 
-    def _best_seed(self, calibration: Path, strip: int = -1, **changes: Any) -> Path:
+    def _base_grid(self, calibration: Calibration) -> Grid:
+        """The unrefined grid of the strip or the whole frames, whichever is being fitted."""
+        return (self._strip if self._strip and calibration.notes["on_strip"] else self._whole).grid
+
+    def _best_seed(self, calibration: Path, grid: Grid, **changes: Any) -> Path:
         job = self._job.model_copy(
             update={"reconstruction": self._job.reconstruction.model_copy(update=changes)}
         )
-        context = self._context.with_job(job, self._strips[strip].grid)
+        context = self._context.with_job(job, grid)
         reduce_series(context, reductions(context, calibration=calibration), warn=False)
         number = best_seed([row for _, row in reconstruct(context)], job.reconstruction.select_by)
         assert number is not None
@@ -173,18 +177,18 @@ class _Loop:
 
     def _first(self, problem: FitProblem, calibration: Calibration) -> Calibration:
         """Phase the frames as surveyed. If they call for nothing, those seeds are the job's."""
-        forced, narrowest = self._must_fit(calibration), -len(self._strips)
-        if forced and narrowest < -1:
-            return _noting(self._on_strip(calibration, narrowest), next="phase")
-        seed = self._best_seed(self.survey)
+        forced = self._must_fit(calibration)
+        if forced and self._strip:
+            return _noting(self._moved_to(calibration, self._strip), next="phase")
+        seed = self._best_seed(self.survey, self._whole.grid)
         (check,) = self._context.run("check", _check_seed, [(self._job, self.survey, seed)])
         if not (forced or joint_fit.called_for(check)) and FrameEvidence(check).explained:
             checked = {"seed": Store(seed).attributes["made_from"], "check": asdict(check)}
             return _noting(calibration, next=None, settled=True, checked=checked)
         logger.info(f"{check.unexplained:.1%} of the frames is unexplained: calibrating.")
         calibration = _with_seed(calibration, seed)
-        if narrowest < -1:
-            calibration = self._on_strip(calibration, narrowest)
+        if self._strip:
+            calibration = self._moved_to(calibration, self._strip)
         return _noting(calibration, next="start", check=asdict(check))
 
     def _must_fit(self, calibration: Calibration) -> bool:
@@ -204,7 +208,7 @@ class _Loop:
         settings, notes = self._job.reconstruction, calibration.notes
         seed = self._best_seed(
             self._checkpoint,
-            notes["strip"],
+            self._base_grid(calibration),
             seeds=min(settings.seeds, _SEEDS_PER_PASS),
             seed=settings.seed + 2**32 * len(notes["passes"]),
             stop_when_agreeing=None,
@@ -224,11 +228,8 @@ class _Loop:
         return _noting(replace(calibration, state=state), next="fit", check=None)
 
     def _widen(self, problem: FitProblem, calibration: Calibration) -> Calibration:
-        with self._context.timing("calibrate"):
-            state = joint_fit.with_every_frame(problem, calibration.state)
-        return _noting(
-            self._on_strip(replace(calibration, state=state), calibration.notes["strip"] + 1), next="start"
-        )
+        """The strip has given the geometry. The whole frames add the density's detail in plane."""
+        return _noting(self._moved_to(calibration, self._whole), next="start", aligned=True, tried=[])
 
     def _fit(self, problem: FitProblem, calibration: Calibration) -> Calibration:
         eager, notes = isinstance(self._table.fit, tuple), calibration.notes
@@ -237,11 +238,9 @@ class _Loop:
                 "calibrate", 1 - 0.7 ** len(notes["passes"]) * 0.9 ** len(calibration.state.rounds), 1
             )
             state = joint_fit.fit_round(
-                problem, calibration.state, self._table.allowed, eager=eager, aligned=_is_aligned(calibration)
+                problem, calibration.state, self._table.allowed, eager=eager, aligned=notes["aligned"]
             )
         calibration, outcome = replace(calibration, state=state), joint_fit.outcome(state)
-        if -len(self._strips) < notes["strip"] < -1:
-            return _noting(calibration, next="fit" if len(state.rounds) < _ROUNDS_PER_STRIP else "widen")
         return (
             calibration
             if outcome == "going"
@@ -249,12 +248,12 @@ class _Loop:
         )
 
     def _after_pass(self, problem: FitProblem, calibration: Calibration, settled: bool) -> Calibration:
-        """Go on from the best pass on this strip: with a remedy, if it is stuck and one is left to try."""
+        """Go on from the best pass on these columns: with a remedy, if it is stuck and one is left to try."""
         notes, state = calibration.notes, calibration.state
-        earlier = [each["unexplained"] for each in notes["passes"] if each["strip"] == notes["strip"]]
+        earlier = [each["unexplained"] for each in notes["passes"] if each["on_strip"] == notes["on_strip"]]
         best = min(earlier, default=np.inf)
-        this = {"unexplained": state.unexplained, "rounds": len(state.rounds), "strip": notes["strip"]}
-        passes, onward = [*notes["passes"], this], "close" if notes["strip"] == -1 else "widen"
+        this = {"unexplained": state.unexplained, "rounds": len(state.rounds), "on_strip": notes["on_strip"]}
+        passes = [*notes["passes"], this]
         logger.info(f"Calibration, pass {len(passes)}: {state.unexplained:.1%} of the frames is unexplained.")
         if not settled and state.unexplained < best:
             write_calibration(self._best, self.made_from, calibration)
@@ -263,63 +262,58 @@ class _Loop:
         tried = notes["tried"]
         if state.unexplained < _WORTH_ANOTHER_PASS * best:
             tried = [name for name in tried[-1:] if name == "restart"]
-        # What could not be mended on a strip is not tried again on the whole frames.
+        # What could not be mended on the strip is not tried again on the whole frames.
         hopeless = len(earlier) + 1 >= _MOST_PASSES or (
             notes["passes"] and not earlier and not notes["settled"]
         )
-        remedies = [] if settled or hopeless else self._remedies(problem, calibration.state)
+        remedies = [] if settled or hopeless else self._remedies(problem, calibration)
         remedy = [name for name in remedies if name not in tried][:1]
         notes = notes | {"passes": passes, "settled": settled, "tried": tried + remedy}
-        return replace(calibration, notes=notes | {"next": remedy[0] if remedy else onward})
+        onward = {"next": remedy[0], "aligned": False} if remedy else {"next": "close"}
+        return replace(calibration, notes=notes | onward)
 
-    def _remedies(self, problem: FitProblem, state: FitState) -> list[str]:
+    def _remedies(self, problem: FitProblem, calibration: Calibration) -> list[str]:
         """The steps that may lead a fit out of where it is stuck, the likeliest first."""
+        state = calibration.state
         slide = ["slide"] * bool(joint_fit.with_stated_delta(problem, state))
         if joint_fit.is_near(state):
             return ["restart", "phase", *slide]
-        return [*slide, *["search"] * self._can_search(problem), "phase"]
+        return [*slide, *["search"] * self._can_search(calibration), "phase"]
 
-    def _can_search(self, problem: FitProblem) -> bool:
-        narrowest = self._strips[0].grid
-        on_it = problem.grid == narrowest.refined(self._refinement)
-        return on_it and narrowest.width <= WIDEST_UNSTRIPPED and not problem.series[0].geometry.contrast
+    def _can_search(self, calibration: Calibration) -> bool:
+        small = self._base_grid(calibration).width <= WIDEST_UNSTRIPPED
+        return small and not calibration.series[0].geometry.contrast
 
     def _slide(self, problem: FitProblem, calibration: Calibration) -> Calibration:
         state = joint_fit.with_stated_delta(problem, calibration.state) or calibration.state
-        search = self._can_search(problem) and not joint_fit.is_near(state)
+        search = self._can_search(calibration) and not joint_fit.is_near(state)
         return _noting(replace(calibration, state=state), next="search" if search else "start")
 
     def _search(self, problem: FitProblem, calibration: Calibration) -> Calibration:
         with self._context.timing("calibrate"):
             (density,) = self._context.run_quietly(
-                _search, [(self._job, self._checkpoint, self._strips[0].grid)]
+                _search, [(self._job, self._checkpoint, self._base_grid(calibration))]
             )
         return _noting(replace(calibration, state=replace(calibration.state, density=density)), next="start")
 
     def _close(self, problem: FitProblem, calibration: Calibration) -> Calibration:
-        state = calibration.state
+        """A geometry that the strip gave keeps the strip's uncertainties."""
+        state, aligned, idle = calibration.state, calibration.notes["aligned"], []
         with self._context.timing("calibrate"):
-            uncertainty = uncertainty_of(problem, state)
-            state, held_out = joint_fit.closed(
-                problem,
-                state,
-                uncertainty.idle * (self._table.fit == "auto"),
-                aligned=_is_aligned(calibration),
-            )
+            if not aligned:
+                uncertainty = uncertainty_of(problem, state)
+                calibration = _noting(calibration, uncertainty=asdict(uncertainty))
+                idle = uncertainty.idle * (self._table.fit == "auto")
+            state, held_out = joint_fit.closed(problem, state, idle, aligned=aligned)
+        calibration = _noting(replace(calibration, state=state), held_out=held_out)
+        if calibration.notes["on_strip"]:
+            return _noting(calibration, next="widen")
         self._context.report("calibrate", 1, 1)
-        return _noting(
-            replace(calibration, state=state), next=None, uncertainty=asdict(uncertainty), held_out=held_out
-        )
+        return _noting(calibration, next=None)
 
 
 def _noting(calibration: Calibration, **notes: Any) -> Calibration:
     return replace(calibration, notes=calibration.notes | notes)
-
-
-def _is_aligned(calibration: Calibration) -> bool:
-    """Whether the fit has settled on a narrower strip, and has not been stuck since."""
-    notes = calibration.notes
-    return bool(notes["passes"] and notes["settled"] and notes["passes"][0]["strip"] < notes["strip"])
 
 
 def _with_seed(calibration: Calibration, seed: Path) -> Calibration:

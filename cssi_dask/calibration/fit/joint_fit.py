@@ -142,16 +142,20 @@ def fit_round(
     """One Gauss-Newton step. Those of `allowed` that the frames call for are free in the next.
 
     With `eager`, all of them are set free as soon as the density is near or the misfit falls slowly.
-    If a narrower strip has left the state `aligned`, the step is short and no more offsets are set free.
+    In a state that is `aligned` the geometry stays as it is, which halves the cost.
     The step is fitted to `chunks`: by default, to all frames that are not held out.
     """
+    if aligned:
+        loose = replace(state, free=state.free - OFFSETS.keys())
+        after = fit_round(problem, loose, set(allowed) - OFFSETS.keys(), eager=eager, chunks=chunks)
+        return replace(after, free=after.free | state.free)
     held = set(allowed) - state.free
-    if aligned or (state.rounds and not eager and state.unexplained < _least_share(state.rounds[-1].noise)):
+    if state.rounds and not eager and state.unexplained < _least_share(state.rounds[-1].noise):
         held -= OFFSETS.keys()  # Nothing is left for them to explain, and their derivatives cost time.
     equations = NormalEquations(problem, state, chunks or problem.chunks(lambda series: series.fitted), held)
     before = equations.misfit
-    iterations = _ITERATIONS_FAR if aligned or before.unexplained > _FAR else _ITERATIONS_NEAR
-    if not aligned and "incident_angle" in state.free and before.unexplained < _in_valley_from(before.noise):
+    iterations = _ITERATIONS_FAR if before.unexplained > _FAR else _ITERATIONS_NEAR
+    if "incident_angle" in state.free and before.unexplained < _in_valley_from(before.noise):
         iterations = _ITERATIONS_IN_VALLEY
     after, misfit = StepSolver(equations).step(iterations)
     slow = misfit.unexplained > _SLOW * before.unexplained
@@ -218,14 +222,17 @@ def closed(
 ) -> tuple[FitState, float | None]:
     """The fit's last round, with the `idle` quantities held and, unless there are too many, on every frame.
 
+    There is none if it would be like the round before.
     Also returns what was unexplained before it in frames that the fit had not seen, if there were any.
     """
     state = with_every_frame(problem, state)
     unseen = problem.chunks(lambda series: spread_over(series.held_out, _FRAMES_JUDGED))
     held_out = misfit_of(problem, state, unseen).unexplained if unseen else None
     last = problem.chunks(lambda series: series.fitted_last)
+    if not idle and last == problem.chunks(lambda series: series.fitted):
+        return replace(state, last_step=np.empty(0)), held_out
     after = fit_round(problem, state.holding(idle) if idle else state, (), aligned=aligned, chunks=last)
     most = state.unexplained / _SLOW + _least_share(after.rounds[-1].noise)
     if ALIGNMENT & set(idle) and after.unexplained > most:  # Each is idle, but together they are needed.
-        after = fit_round(problem, state.holding(set(idle) - ALIGNMENT), (), aligned=aligned, chunks=last)
+        after = fit_round(problem, state.holding(set(idle) - ALIGNMENT), (), chunks=last)
     return replace(after, last_step=np.empty(0)), held_out
