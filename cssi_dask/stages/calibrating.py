@@ -143,13 +143,13 @@ class _Loop:
         )
         steps = {"first": self._first, "start": self._start, "fit": self._fit, "widen": self._widen}
         steps |= {"phase": self._phase, "restart": self._phase, "slide": self._slide, "search": self._search}
-        steps |= {"close": self._close}
+        steps |= {"detail": self._phase, "close": self._close}
         saved_at, problem = time.monotonic(), None
         while step := calibration.notes["next"]:
             if not (problem and problem.grid == calibration.grid):
                 problem = problem_on_cluster(self._context, calibration, self.survey)
             # Some steps' tasks read the checkpoint. Rounds may be far shorter than it takes to write one.
-            read = step in ("phase", "restart", "search")
+            read = step in ("phase", "restart", "detail", "search")
             if read or time.monotonic() - saved_at > self._context.terms.checkpoint_every_s:
                 write_calibration(self._checkpoint, self.made_from, calibration)
                 saved_at = time.monotonic()
@@ -209,14 +209,14 @@ class _Loop:
         seed = self._best_seed(
             self._checkpoint,
             self._base_grid(calibration),
-            seeds=min(settings.seeds, _SEEDS_PER_PASS),
+            seeds=1 if notes["next"] == "detail" else min(settings.seeds, _SEEDS_PER_PASS),
             seed=settings.seed + 2**32 * len(notes["passes"]),
             stop_when_agreeing=None,
             start=StartTable.model_construct(density=self._checkpoint)
-            if notes["next"] == "restart"
+            if notes["next"] != "phase"
             else settings.start,
         )
-        return _noting(_with_seed(calibration, seed), next="start")
+        return _noting(_with_seed(calibration, seed), next="start", blurred=False)
 
     def _start(self, problem: FitProblem, calibration: Calibration) -> Calibration:
         """Take up a density that is new, or new to this geometry or strip."""
@@ -228,8 +228,10 @@ class _Loop:
         return _noting(replace(calibration, state=state), next="fit", check=None)
 
     def _widen(self, problem: FitProblem, calibration: Calibration) -> Calibration:
-        """The strip has given the geometry. The whole frames add the density's detail in plane."""
-        return _noting(self._moved_to(calibration, self._whole), next="start", aligned=True, tried=[])
+        """The strip has given the geometry, and the density `blurred` in plane."""
+        return _noting(
+            self._moved_to(calibration, self._whole), next="start", aligned=True, blurred=True, tried=[]
+        )
 
     def _fit(self, problem: FitProblem, calibration: Calibration) -> Calibration:
         eager, notes = isinstance(self._table.fit, tuple), calibration.notes
@@ -241,6 +243,9 @@ class _Loop:
                 problem, calibration.state, self._table.allowed, eager=eager, aligned=notes["aligned"]
             )
         calibration, outcome = replace(calibration, state=state), joint_fit.outcome(state)
+        if notes.get("blurred") and not state.rounds[-1].freed:
+            # The stray light is now known roughly. A seed finds the missing detail sooner than the fit does.
+            return _noting(calibration, next="detail")
         return (
             calibration
             if outcome == "going"
