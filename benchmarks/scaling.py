@@ -19,6 +19,7 @@ import cssi_dask
 from cssi_dask.cluster.connection import connect
 from cssi_dask.execution.task import Terms
 from cssi_dask.execution.worker_pool import run_tasks
+from cssi_dask.job.calibration_table import CalibrationTable
 from cssi_dask.job.cluster_table import ClusterTable
 
 WORKERS = (1, 2, 8, 32, 128, 1000)
@@ -67,7 +68,8 @@ def measure_stages(client, job, output, seeds):
             (now,) = client.run(time.process_time).values()
             stages[stage] = total, now - began.setdefault(stage, now)
 
-    job = job.model_copy(update={"reconstruction": job.reconstruction.model_copy(update={"seeds": seeds})})
+    settings = job.reconstruction.model_copy(update={"seeds": seeds, "finalists": "all"})
+    job = job.model_copy(update={"reconstruction": settings, "calibration": CalibrationTable(fit="none")})
     cssi_dask.run(job, output=output, client=client, until="reconstruct", progress=progress)
     return stages
 

@@ -24,6 +24,7 @@ from cssi_dask.reduction.accumulator import SLOW_TOLERANCE_PER_MISFIT, Accumulat
 from cssi_dask.reduction.compressor import Compressor
 from cssi_dask.reduction.interface import Method, Setup, Sums
 from cssi_dask.reduction.planes import PlanesMethod, plane_blocks
+from cssi_dask.reduction.registry import METHODS
 from cssi_dask.stages.context import Context
 from cssi_dask.storage import reduced_store
 from cssi_dask.storage.calibration_store import open_series
@@ -167,10 +168,12 @@ def reduce_series(context: Context, wanted: list[Reduction], *, warn: bool = Tru
         solved = Store(each.destination).attributes
         noise = SLOW_TOLERANCE_PER_MISFIT * solved["misfit"]
         if warn and solved["relative_residual"] > max(_POOR_RESIDUAL, noise, each.settings.tolerance or 0):
+            most = each.settings.max_iterations or METHODS[each.settings.method].max_iterations
+            cure = "Raise reduction.max_iterations" if solved["iterations"] >= most else "More would not help"
             context.summary.warn(
-                f"The reduction of {each.series.name} stopped at a residual of "
-                f"{solved['relative_residual']:.1e} after {solved['iterations']} iterations. "
-                "Raise reduction.max_iterations."
+                f"series[{each.number}]: the reduction stopped at a residual of "
+                f"{solved['relative_residual']:.1e} after {solved['iterations']} of {most} iterations. "
+                f"{cure}."
             )
 
 

@@ -10,6 +10,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import cssi_dask
+from cssi_dask.calibration import strips
 from cssi_dask.errors import InputError
 from cssi_dask.stages import fit_tasks
 from cssi_dask.stages.order import as_it_runs
@@ -82,6 +83,18 @@ def test_a_misaligned_stage_with_stray_light_gives_the_specimen_and_its_faults(c
     assert any("2 zingers, 1 hot pixel" in warning for warning in summary["warnings"])
     flux = Store(calibrated / "calibration.zarr").read("flux_0")
     assert flux / np.median(flux) == pytest.approx(np.where(np.arange(48) == 17, 0.3, 1), abs=0.01)
+
+
+def test_a_strip_gives_the_geometry_and_the_whole_frames_the_detail(client, job, tmp_path, monkeypatch):
+    monkeypatch.setattr(strips, "WIDEST_UNSTRIPPED", 0)
+    monkeypatch.setattr(strips, "_NARROWEST", 10)
+    summary = cssi_dask.run(job, output=tmp_path, client=client, until="reconstruct")
+    passes = Store(tmp_path / "calibration.zarr").attributes["notes"]["passes"]
+    assert (passes[0]["on_strip"], passes[-1]["on_strip"]) == (True, False)
+    assert summary["verdict"]["trustworthy"]
+    assert score(tmp_path, SPECIMEN, q_max=0.07, qz_max=0.1) < 0.03
+    for name, within in zip(TRUE, (0.002, 0.1, 0.05), strict=True):
+        assert summary["calibration"][0][name]["fitted"] == pytest.approx(TRUE[name], abs=within)
 
 
 def test_it_resumes_within_the_fit_and_imports_nothing_again(client, tmp_path, monkeypatch):

@@ -116,7 +116,7 @@ def main(study: Study) -> None:
             [subject.title, *cells]
             for subject, row in noisy.items()
             for cells in (
-                ["The paper's error", *map(str, PAPER[subject.name])],
+                ["Error that the paper reports", *map(str, PAPER[subject.name])],
                 ["Error", *(f"{r['error']:.3f}" for r in row)],
                 ["Error in the measured band", *(f"{r['in_band']:.3f}" for r in row)],
                 ["Total variation chosen", *(f"{r['strength']:.2g}" for r in row)],

@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
+from cssi_dask.analysis.alignment import align, relative_error
 from cssi_dask.analysis.frame_misfit import FrameEvidence
 from cssi_dask.calibration.fit import joint_fit
-from cssi_dask.calibration.fit.fit_state import QUANTITIES
+from cssi_dask.calibration.fit.fit_state import QUANTITIES, Chunk
 from cssi_dask.calibration.fit.frame_check import check_frames, misfit_of
+from cssi_dask.calibration.fit.frame_search import search_frames
 from cssi_dask.calibration.fit.uncertainty import uncertainty_of
+from cssi_dask.calibration.survey import binned
+from cssi_dask.phasing.steps.regridding import turned
 from cssi_dask.simulation.faults import Faults
-from tests.calibration.faulty_frames import DENSITY, camera, counted, problem_of, stated, surveyed
+from tests.calibration.faulty_frames import DENSITY, GRID, camera, counted, problem_of, stated, surveyed
 
 PHI_DEG = np.arange(0, 360, 11.0)
 
@@ -108,6 +112,41 @@ def test_delta_is_set_free_when_it_is_itself_what_keeps_the_fit_far():
         state = joint_fit.fit_round(problem, state, {"delta"})
     assert state.free == {"delta"}
     assert joint_fit.fit_round(problem, state, {"delta"}).series[0].offsets["log_delta"] < -0.01
+
+
+@pytest.mark.parametrize("on_direct_beam", [False, True])
+def test_sliding_delta_back_leaves_the_yoneda_band_and_the_specular_beam_in_their_rows(on_direct_beam):
+    def rows(offsets):
+        geometry = stated(on_direct_beam=on_direct_beam).moved(offsets)
+        beam = geometry.incidence
+        exit_sines = (geometry.detector.q(beam)[2][:, 22] - beam.qz_horizon) * beam.wavelength_nm
+        angles = np.radians([beam.substrate.critical_angle_deg, beam.angle_deg])
+        return np.interp(np.sin(angles), exit_sines, np.arange(len(exit_sines)))
+
+    geometry = stated(on_direct_beam=on_direct_beam)
+    problem, state = problem_of([geometry], [measured(Faults(), geometry=geometry)[0]], PHI_DEG)
+    state = replace(state, free=frozenset({"delta", "center", "incident_angle"}))
+    assert joint_fit.with_stated_delta(problem, state) is None
+    state = replace(state, series=(replace(state.series[0], offsets={"log_delta": 0.1}),))
+    slid = joint_fit.with_stated_delta(problem, state).series[0].offsets
+    assert "log_delta" not in slid
+    assert rows(slid) == pytest.approx(rows({"log_delta": 0.1}), abs=0.01)
+    assert abs(rows(slid) - rows({}))[0] > 0.3
+
+
+def test_a_search_of_rolled_frames_finds_the_specimen_from_its_blurred_twin():
+    frames = measured(Faults(roll_deg=2))[0]
+    start = scipy.ndimage.gaussian_filter(turned(DENSITY), 1.5)
+    problem, state = problem_of([stated().moved({"roll_deg": 2})], [frames], PHI_DEG, start)
+    chunk = Chunk(0, tuple(range(len(PHI_DEG))))
+    counts = binned(frames, problem.series[0].bins).transpose(1, 2, 0)
+    found = search_frames([(counts, *problem.points(state, [chunk]))], GRID.refined(1 / 1.3), True)
+    truth = scipy.ndimage.gaussian_filter(DENSITY, (1, 1, 1))
+    errors = [
+        relative_error(align(scipy.ndimage.gaussian_filter(each, (1, 0.5, 0.5)), truth), truth)
+        for each in (start, found)
+    ]
+    assert errors[1] < 0.2 < 0.4 < errors[0], errors
 
 
 def test_frames_half_a_turn_apart_are_not_held_out_together():
