@@ -23,6 +23,7 @@ from cssi_dask.calibration.fit.fit_problem import FitProblem
 from cssi_dask.calibration.fit.fit_state import Chunk, spread_over
 from cssi_dask.calibration.fit.frame_check import FrameCheck
 from cssi_dask.calibration.fit.frame_search import FRAMES_PER_VOXEL, search_frames
+from cssi_dask.calibration.fit.stage_geometry import OFFSETS
 from cssi_dask.calibration.fit.uncertainty import uncertainty_of
 from cssi_dask.calibration.strips import WIDEST_UNSTRIPPED, Strip, narrowest_strip, on_strip
 from cssi_dask.execution.task import Task
@@ -133,7 +134,7 @@ class _Loop:
         saved = current(self._checkpoint, self.made_from)
         seeds = self._job.reconstruction.seeds
         self._series, base = surveyed.series, self._context.experiment.grid
-        self._whole, self._strip = Strip.whole(self._series, base), narrowest_strip(self._series, base)
+        self._whole, self._strip = Strip.whole(self._series, base), narrowest_strip(surveyed, base)
         calibration = (
             read_calibration(saved)
             if saved
@@ -148,9 +149,9 @@ class _Loop:
         while step := calibration.notes["next"]:
             if not (problem and problem.grid == calibration.grid):
                 problem = problem_on_cluster(self._context, calibration, self.survey)
-            # Some steps' tasks read the checkpoint. Rounds may be far shorter than it takes to write one.
-            read = step in ("phase", "restart", "detail", "search")
-            if read or time.monotonic() - saved_at > self._context.terms.checkpoint_every_s:
+            # Remedies read the checkpoint, or may outdate the best pass. Rounds may take less time than it.
+            needed = step in ("phase", "restart", "detail", "search", "slide")
+            if needed or time.monotonic() - saved_at > self._context.terms.checkpoint_every_s:
                 write_calibration(self._checkpoint, self.made_from, calibration)
                 saved_at = time.monotonic()
             self._context.terms.check_not_cancelled()
@@ -206,31 +207,32 @@ class _Loop:
     def _phase(self, problem: FitProblem, calibration: Calibration) -> Calibration:
         """With seeds that no pass has used; at random, or from the fit's own density."""
         settings, notes = self._job.reconstruction, calibration.notes
+        at_random, most = notes["next"] == "phase", _SEEDS_PER_PASS if notes["passes"] else settings.seeds
         seed = self._best_seed(
             self._checkpoint,
             self._base_grid(calibration),
-            seeds=1 if notes["next"] == "detail" else min(settings.seeds, _SEEDS_PER_PASS),
+            seeds=1 if notes["next"] == "detail" else min(settings.seeds, most),
+            recipe=settings.recipe if at_random else "default",  # The paper's takes no start.
             seed=settings.seed + 2**32 * len(notes["passes"]),
             stop_when_agreeing=None,
-            start=StartTable.model_construct(density=self._checkpoint)
-            if notes["next"] != "phase"
-            else settings.start,
+            start=settings.start if at_random else StartTable.model_construct(density=self._checkpoint),
         )
         return _noting(_with_seed(calibration, seed), next="start", blurred=False)
 
     def _start(self, problem: FitProblem, calibration: Calibration) -> Calibration:
         """Take up a density that is new, or new to this geometry or strip."""
-        check = calibration.notes.get("check")
+        check, allowed = calibration.notes.get("check"), self._table.allowed
+        if calibration.notes["aligned"]:
+            allowed = allowed - OFFSETS.keys()
         with self._context.timing("calibrate"):
-            state = joint_fit.started(
-                problem, calibration.state, check and FrameCheck(**check), self._table.allowed
-            )
+            state = joint_fit.started(problem, calibration.state, check and FrameCheck(**check), allowed)
         return _noting(replace(calibration, state=state), next="fit", check=None)
 
     def _widen(self, problem: FitProblem, calibration: Calibration) -> Calibration:
-        """The strip has given the geometry, and the density `blurred` in plane."""
+        """The strip has given the density `blurred` in plane and, if it has settled, the geometry."""
+        aligned = calibration.notes["settled"]
         return _noting(
-            self._moved_to(calibration, self._whole), next="start", aligned=True, blurred=True, tried=[]
+            self._moved_to(calibration, self._whole), next="start", aligned=aligned, blurred=True, tried=[]
         )
 
     def _fit(self, problem: FitProblem, calibration: Calibration) -> Calibration:
@@ -273,6 +275,8 @@ class _Loop:
         )
         remedies = [] if settled or hopeless else self._remedies(problem, calibration)
         remedy = [name for name in remedies if name not in tried][:1]
+        if notes["on_strip"] and {"phase", "restart"} & set(remedy):  # Seeds see every frame.
+            calibration = replace(calibration, state=joint_fit.with_every_frame(problem, calibration.state))
         notes = notes | {"passes": passes, "settled": settled, "tried": tried + remedy}
         onward = {"next": remedy[0], "aligned": False} if remedy else {"next": "close"}
         return replace(calibration, notes=notes | onward)
