@@ -85,7 +85,7 @@ def test_a_message_links_to_each_of_its_sections_and_no_other():
     assert with_link(headline) == f"{headline} See: cssi explain unexplained-frames twin"
     for sound in (
         "This result can be trusted.",
-        "The missing candlestick is under half a Nyquist length wide.",
+        "The unmeasured hole about the specular rod is too narrow to matter.",
     ):
         assert with_link(sound) == sound
 

@@ -93,8 +93,8 @@ def _agreement(evidence: Evidence) -> _Point:
         return _Point("Only one seed ran, so nothing confirms it.", "no second seed confirms it", more)
     if evidence.frames.outdoes_seeds and evidence.independent:  # Among themselves they need not agree.
         return _Point(
-            f"The seeds stop short of the joint fit: the best of {evidence.finished} leaves "
-            f"{evidence.frames.of_seed:.1%} of the frames unexplained."
+            "The seeds only check the joint fit's outline. As is usual after calibration, they fit the "
+            f"frames less well: the best leaves {evidence.frames.of_seed:.1%} unexplained."
         )
     if evidence.agreeing < 2:
         return _Point(count, "no second seed confirms it", more)

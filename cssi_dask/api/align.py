@@ -111,7 +111,7 @@ class Alignment:
             told = _quantities([getattr(found, name) for name in QUANTITIES])
             keys = {
                 key: f"{key} = {value}"
-                + "  # the nearest that fits; not measured alone" * (not told.get(key, True))
+                + "  # only a start: no landmark fixes it, so the run will" * (not told.get(key, True))
                 for key, value in self._keys(number).items()
             }
             which = f" number {number}" * (len(self.job.series) > 1)

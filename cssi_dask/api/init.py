@@ -79,7 +79,8 @@ def _lines(sources: list[FrameSource], path: Path, poni: Path | None, channel: i
     found = [_metadata(source, poni) for source in sources]
     first, folder = found[0], path.parent
     yield from _comment(
-        f"Replace every {UNKNOWN}, check the values that were found, then: cssi check {path.name}"
+        f"Replace every {UNKNOWN}, check the values that were found, then run cssi align, cssi check and "
+        f"cssi run on {path.name}"
     )
     yield from ("", _entry("output", f"runs/{path.stem}"), "", "[beam]")
     yield from _known("wavelength_nm", first)
@@ -88,6 +89,7 @@ def _lines(sources: list[FrameSource], path: Path, poni: Path | None, channel: i
     yield from ("", "[specimen]")
     yield from _unknown("diameter_nm", "Upper bounds: the specimen fits in this upright cylinder.")
     yield _entry("height_nm", UNKNOWN)
+    yield '# material = "Au"    # what its solid parts are made of, which gives the density a scale'
     yield "# resolution_nm = 10   # use the detector only so far out, which is quicker"
     yield from ("", "[detector]")
     keys = ["up", "right"] if poni else ["distance_mm", "pixel_size_um", "center_px", "up", "right"]

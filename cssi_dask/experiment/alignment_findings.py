@@ -43,7 +43,10 @@ def alignment_finding(experiment: Experiment, number: int, *, measure: bool = Tr
         cure = "`cssi align` offers corrected keys. A run that calibrates starts from the measured values."
         return Finding("warning", "alignment", text, cure)
     if seen := [WORDS[name] for name in measurement.landmarks]:
-        return Finding("ok", "alignment", f"The job agrees with the frames' landmarks: {', '.join(seen)}.")
+        text = f"The job agrees with the frames' landmarks: {', '.join(seen)}."
+        if not measurement.incident_angle_deg:
+            text += " They do not fix the incident angle, which calibration will."
+        return Finding("ok", "alignment", text)
     return None
 
 

@@ -62,14 +62,16 @@ def _spikes(store: SeriesStore) -> list[str]:
         (row, column), (rows, columns) = saved(int(hot[0])), region.bins
         warnings.append(
             f"Hot pixels, far above their neighbours in frame after frame, are at {kind} "
-            f"{listed(map(saved, hot.tolist()))}. Without calibration, mask them, as in mask_rectangles = "
-            f"[{{ rows = [{row}, {row + rows}], columns = [{column}, {column + columns}] }}]."
+            f"{listed(map(saved, hot.tolist()))}. Calibration leaves them out. Without it, mask them, as in "
+            f"mask_rectangles = [{{ rows = [{row}, {row + rows}], "
+            f"columns = [{column}, {column + columns}] }}]."
         )
     hits = np.argwhere((spikes >= 0) & ~np.isin(spikes, hot)).tolist()
     if hits:
         where = listed((f"{saved(int(spikes[n, k]))} in frame {header.numbers[n]}" for n, k in hits), 6)
         warnings.append(
-            f"Zingers, far above their neighbours in one frame or a few, are at {kind} {where}. Without "
-            "calibration, set detector.saturation_counts under their level, or use skip_frames."
+            f"Zingers, far above their neighbours in one frame or a few, are at {kind} {where}. Calibration "
+            "leaves them out. Without it, set detector.saturation_counts under their level, or use "
+            "skip_frames."
         )
     return warnings

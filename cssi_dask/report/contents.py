@@ -78,7 +78,7 @@ def _figures(
 ) -> Iterator[tuple[Section, str, str, Callable[[], drawing.Figure]]]:
     count = len(output.incidences)
     for number, incidence in enumerate(output.incidences[:MAX_SERIES_SHOWN]):
-        name = f"series {number}, at {incidence.angle_deg:g}°"
+        name = f"series {number}, at {incidence.angle_deg:.4g}°"
         if number == MAX_SERIES_SHOWN - 1 < count - 1:
             name += f" (open the output in Python for the other {count - MAX_SERIES_SHOWN})"
         # With fit = "none", stray pixels are counted but left in, and no calibration is stored.

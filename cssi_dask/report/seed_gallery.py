@@ -36,11 +36,14 @@ def shown_seeds(rows: Sequence[Row], best_seed: int) -> list[Row]:
 def tally(rows: Sequence[Row]) -> str:
     """What became of all the seeds, shown or not."""
     counts = Counter(row["group"] if row["state"] == "done" else row["state"] for row in rows)
+    same = {row["seed"] for row in rows if row.get("group") == "same"}
+    alike = sum(row["state"] == "stopped" and row["like"] in same for row in rows)
     fates = {
         "same": "found this specimen",
         "twin": "found its 180° twin",
         "other": "found something else",
-        "stopped": "stopped on the coarse grid, behind the finalists",
+        "stopped": "stopped on the coarse grid, behind the finalists"
+        + f", {alike} of them with this picture" * bool(alike),
         "failed": "failed",
         "skipped": "skipped, since enough agreed",
     }

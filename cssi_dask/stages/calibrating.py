@@ -238,9 +238,8 @@ class _Loop:
     def _fit(self, problem: FitProblem, calibration: Calibration) -> Calibration:
         eager, notes = isinstance(self._table.fit, tuple), calibration.notes
         with self._context.timing("calibrate"):
-            self._context.report(
-                "calibrate", 1 - 0.7 ** len(notes["passes"]) * 0.9 ** len(calibration.state.rounds), 1
-            )
+            rounds = len(calibration.state.rounds) + sum(each["rounds"] for each in notes["passes"])
+            self._context.report("calibrate", 1 - 0.93**rounds, 1)
             state = joint_fit.fit_round(
                 problem, calibration.state, self._table.allowed, eager=eager, aligned=notes["aligned"]
             )

@@ -9,6 +9,7 @@ from cssi_dask.errors import DamagedStoreError
 from cssi_dask.experiment.job_findings import findings
 from cssi_dask.job.calibration_table import CalibrationTable
 from cssi_dask.job.job_file import Job
+from cssi_dask.physics.planning.findings import Finding, lit_heights
 from cssi_dask.stages.calibrating import calibrate
 from cssi_dask.stages.context import Context
 from cssi_dask.stages.importing import import_series
@@ -17,6 +18,7 @@ from cssi_dask.stages.reducing import reduce_series, reductions
 from cssi_dask.stages.selecting import result_is_stale, select_best
 from cssi_dask.stages.simulating import simulate_series
 from cssi_dask.stages.store_repair import remove_damaged
+from cssi_dask.storage.geometry_attributes import read_geometry
 from cssi_dask.storage.output_folder import OutputFolder, remove, write_text
 from cssi_dask.storage.zarr_store import Store, is_current
 
@@ -42,8 +44,22 @@ def run_stages(context: Context, until: Until = "report") -> None:
         except DamagedStoreError:
             if attempt == _MOST_REPAIRS:
                 raise
-    if until not in ("reconstruct", "report") and context.output.result.exists():
+    if until in ("reconstruct", "report"):
+        _restate_blind_heights(context, found)
+    elif context.output.result.exists():
         context.summary.update(**Store(context.output.result).attributes["summary"])  # It still stands.
+
+
+def _restate_blind_heights(context: Context, found: list[Finding]) -> None:
+    """They move with the incident angle, which calibration may have changed."""
+    stores = (Store(context.output.reduced(number)) for number in range(len(context.experiment.series)))
+    fitted = lit_heights(
+        [read_geometry(each.attributes)[0] for each in stores], context.job.specimen.height_nm
+    )
+    if fitted not in found:
+        context.summary.withdraw(next(str(each) for each in found if each.topic == fitted.topic))
+        if fitted.level == "warning":
+            context.summary.warn(f"As calibrated: {fitted}")
 
 
 def _run_once(context: Context, until: Until, misaligned: bool) -> None:

@@ -52,6 +52,9 @@ class Summary:
             logger.warning(warning)
             self.update(warnings=[*self.contents["warnings"], warning])
 
+    def withdraw(self, warning: str) -> None:
+        self.update(warnings=[each for each in self.contents["warnings"] if each != warning])
+
     def advance(self, stage: str, done: float, total: int) -> None:
         with self._lock:
             due = stage != self.contents["stage"] or time.monotonic() - self._written > _WRITE_EVERY_S

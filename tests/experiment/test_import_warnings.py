@@ -19,5 +19,5 @@ def test_each_is_named(client, tmp_path, ending, bins, hot):
         cssi_dask.run(job, output=tmp_path / "out", until="import", client=client)["warnings"]
     )
     assert "(frame 9 of frame 8)" in warnings
-    assert f"[row, column] {hot}. Without calibration" in warnings
-    assert "[row, column] [6, 21] in frame 5. Without calibration" in warnings
+    assert f"[row, column] {hot}. Calibration leaves them out" in warnings
+    assert "[row, column] [6, 21] in frame 5. Calibration leaves them out" in warnings

@@ -17,7 +17,7 @@ from cssi_dask.stages.order import as_it_runs
 from cssi_dask.stages.selecting import result_is_stale
 from cssi_dask.storage.zarr_store import Store
 from tests.first_principles import frames_of, score
-from tests.jobs import BOXES, tiny_job
+from tests.jobs import BOXES, least_job, tiny_job
 
 SPECIMEN = np.array([[box["x_nm"], box["y_nm"], box["z_nm"]] for box in BOXES], float)
 TRUE = {"incident_angle_deg": 0.254, "center_px": [37.8, 59.4], "roll_deg": 0.6}
@@ -83,6 +83,16 @@ def test_a_misaligned_stage_with_stray_light_gives_the_specimen_and_its_faults(c
     assert any("2 zingers, 1 hot pixel" in warning for warning in summary["warnings"])
     flux = Store(calibrated / "calibration.zarr").read("flux_0")
     assert flux / np.median(flux) == pytest.approx(np.where(np.arange(48) == 17, 0.3, 1), abs=0.01)
+
+
+def test_the_warning_of_blind_heights_is_that_of_the_fitted_angle(client, tmp_path):
+    series = least_job()["series"][0] | {"incident_angle_deg": 0.2, "rotation_deg": TURNS_DEG.tolist()}
+    job = least_job(series=[series], simulation={"faults": {"incident_error_deg": 0.01}})
+    job |= {"reconstruction": {"seeds": 1}, "calibration": {"fit": ["incident_angle"]}}
+    summary = cssi_dask.run(job, output=tmp_path, client=client, until="reconstruct")
+    (warning,) = (each for each in summary["warnings"] if "Blind heights" in each)
+    ((low, high),) = summary["verdict"]["blind_heights_nm"]
+    assert warning.startswith(f"As calibrated: Blind heights at {low:.1f}-{high:.1f} nm")
 
 
 def test_a_strip_gives_the_geometry_and_the_whole_frames_the_detail(client, job, tmp_path, monkeypatch):

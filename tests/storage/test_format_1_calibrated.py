@@ -39,4 +39,4 @@ def test_it_takes_another_seed_with_the_calibration_that_it_has_and_is_reported_
     assert (len(summary["seeds"]), summary["density_from"]) == (3, "joint fit")
     assert summary["verdict"]["trustworthy"]
     assert summary["truth_error"] == pytest.approx(0.016, abs=0.002)
-    assert "0.26615" in (copy / "report.html").read_text(encoding="utf-8")
+    assert "at 0.2662°" in (copy / "report.html").read_text(encoding="utf-8")

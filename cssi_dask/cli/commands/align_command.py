@@ -62,6 +62,6 @@ def _described(number: int, series: dict[str, Any]) -> str:
         place = "at" if name in ("direct_beam", "specular_spot") else "through"
         lines.append(
             f"  Found the {WORDS[name]} {place} [{row:z.1f}, {column:z.1f}], "
-            f"{each['offset_px']:.1f} +- {each['uncertainty_px']:.1f} pixels from its stated place."
+            f"{each['offset_px']:.1f} +- {max(each['uncertainty_px'], 0.1):.1f} pixels from its stated place."
         )
     return "\n".join(lines + [f"  {text}" for text in (*series["absent"].values(), *series["notes"])])

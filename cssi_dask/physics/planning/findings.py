@@ -38,7 +38,7 @@ def judge(scans: Sequence[Scan], diameter_nm: float, height_nm: float) -> list[F
     """Every rule's outcome for a specimen of these bounds: first the joint rules, then each series' own."""
     incidences = [scan.incidence for scan in scans]
     findings = [
-        _heights(incidences, height_nm),
+        lit_heights(incidences, height_nm),
         _reflection(incidences),
         _exit_angles(scans, height_nm),
         _twin(scans),
@@ -65,7 +65,8 @@ def _moderate_angle_deg(incidence: Incidence) -> float:
     )
 
 
-def _heights(incidences: Sequence[Incidence], height_nm: float) -> Finding:
+def lit_heights(incidences: Sequence[Incidence], height_nm: float) -> Finding:
+    """Whether the standing waves of these beams leave any height blind."""
     blind = requirements.blind_heights_nm(incidences, height_nm)
     if not blind:
         lowest = requirements.lowest_illumination(incidences, height_nm)
@@ -73,12 +74,15 @@ def _heights(incidences: Sequence[Incidence], height_nm: float) -> Finding:
             "ok", "heights", f"Every height is lit: the interference function stays above {lowest:.2f}."
         )
     listed = ", ".join(f"{low:.1f}-{high:.1f}" for low, high in blind[:6]) + (", ..." if blind[6:] else "")
+    other = _moderate_angle_deg(incidences[0])
+    taken = any(abs(incidence.angle_deg / other - 1) < 0.03 for incidence in incidences)
     return Finding(
         "warning",
         "heights",
         f"Blind heights at {listed} nm: the incoming and reflected beams cancel there, so the density at "
         "those heights is not measured.",
-        f"Add a series at another incident angle, such as {_moderate_angle_deg(incidences[0]):.3f} deg.",
+        "Add a series at another incident angle"
+        + (": `cssi plan` chooses one." if taken else f", such as {other:.3f} deg."),
     )
 
 
@@ -165,7 +169,7 @@ def _candlestick(scans: Sequence[Scan], diameter_nm: float) -> Finding:
             "which softens broad horizontal faces a little.",
             "A shorter wavelength narrows it.",
         )
-    return Finding("ok", "candlestick", "The missing candlestick is under half a Nyquist length wide.")
+    return Finding("ok", "candlestick", "The unmeasured hole about the specular rod is too narrow to matter.")
 
 
 def _speckles(scan: Scan, diameter_nm: float, height_nm: float) -> Finding:

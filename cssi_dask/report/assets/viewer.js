@@ -13,6 +13,8 @@
   volume.at = (i, j, k) =>
     i < 0 || j < 0 || k < 0 || i >= nx || j >= ny || k >= nz ? volume.zero : voxels[(k * ny + j) * nx + i];
   const position = (axis, index) => origin[axis] + index * step[axis];
+  const isBlind = (z) => volume.blind.some(([low, high]) => low - step[2] / 2 < position(2, z) && position(2, z) < high + step[2] / 2);
+  while (volume.cursor[2] > 1 && isBlind(volume.cursor[2])) volume.cursor[2]--;  // Open on a layer that was measured.
   const extent = axis => [position(axis, -0.5), position(axis, size[axis] - 0.5)];
   const length = axis => size[axis] * step[axis];
   const palette = text => {
@@ -156,8 +158,7 @@
     const height = heights[y * nx + x];
     byId("probe").textContent = `At the cross: density ${relative(volume.at(x, y, z)).toFixed(2)}` +
       (Number.isNaN(height) ? "" : `, top at ${height.toFixed(1)} nm`) +
-      (volume.blind.some(([low, high]) => low - step[2] / 2 < position(2, z) && position(2, z) < high + step[2] / 2)
-        ? ", at a blind height" : "");
+      (isBlind(z) ? ". This slice is at a blind height" : "");
   }
 
   const HOME = { azimuth: 0.5, elevation: 0.65 }, view = { ...HOME }, surface = byId("view-surface");

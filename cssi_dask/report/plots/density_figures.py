@@ -118,11 +118,11 @@ def truth_figure(density: xr.DataArray, truth: xr.DataArray) -> Figure:
 
 
 def spread_figure(density: xr.DataArray, mean: xr.DataArray, spread: xr.DataArray) -> Figure:
-    """Slices of the chosen seed, and of the mean and standard deviation of those that agree with it."""
+    """Slices of the result, and of the mean and standard deviation of the seeds that agree with it."""
     scale = typical_density(density.values)
     style = {"clim": _limits(density.values / scale)}
     panels = {
-        "Chosen seed": (density.values / scale, style),
+        "Result": (density.values / scale, style),
         "Mean": (mean.values / scale, style),
         "Spread": (spread.values / scale, {"clim": (0, _reach(spread.values / scale)), "cmap": "cividis"}),
     }

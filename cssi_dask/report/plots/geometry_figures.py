@@ -51,7 +51,7 @@ def draw_interference(axes: Axes, incidences: Sequence[Incidence], height_nm: fl
     """Each angle's interference function, with height upwards and the blind heights shaded."""
     z_nm = requirements.sample_heights_nm(incidences, height_nm)
     for incidence in incidences:
-        axes.plot(np.abs(incidence.interference(z_nm)), z_nm, label=f"{incidence.angle_deg:g}°")
+        axes.plot(np.abs(incidence.interference(z_nm)), z_nm, label=f"{incidence.angle_deg:.4g}°")
     axes.fill_betweenx(z_nm, requirements.illumination(incidences, z_nm), color="#eef2f7", lw=0)
     for number, (low, high) in enumerate(requirements.blind_heights_nm(incidences, height_nm)[:200]):
         axes.axhspan(
@@ -74,7 +74,7 @@ def _draw_reflection(axes: Axes, incidences: Sequence[Incidence]) -> None:
     axes.axvline(critical, color=drawing.GREY, ls="--", lw=1, label=f"critical, {critical:.3f}°")
     for incidence in incidences:
         size = abs(incidence.reflection)
-        axes.plot(incidence.angle_deg, size, "o", label=f"{incidence.angle_deg:g}°: {size:.2f}")
+        axes.plot(incidence.angle_deg, size, "o", label=f"{incidence.angle_deg:.4g}°: {size:.2f}")
     title = "Reflection under the film" if substrate.film else "Reflection coefficient"
     axes.set(title=title, xlabel="grazing angle (°)", ylabel="|R|", ylim=(0, 1.05))
     axes.margins(x=0)
@@ -139,7 +139,7 @@ def _draw_terms(axes: Axes, scan: Scan, colour: str) -> None:
         axes.fill_between(TWO_PI * qz, place - half, place + half, color=colour, alpha=0.8, lw=0.5)
     axes.set_yticks(range(4), ["direct", "reflected\nbefore", "reflected\nafter", "reflected\ntwice"])
     axes.set(
-        title=f"At {scan.incidence.angle_deg:g}°: where each term samples the specimen, and how strongly",
+        title=f"At {scan.incidence.angle_deg:.4g}°: where each term samples the specimen, and how strongly",
         xlabel=q_label("qz"),
         ylim=(3.6, -0.6),
     )
@@ -169,7 +169,7 @@ def overlay_figure(glimpses: Sequence[Glimpse]) -> Figure:
     for number, axes in enumerate(figure.subplots(len(glimpses), 1, squeeze=False)[:, 0]):
         _draw_frame(axes, glimpses[number].coarsened())
         _draw_landmarks(axes, glimpses[number].incidence, glimpses[number].detector)
-        axes.set_title(f"Series {number}, at {glimpses[number].incidence.angle_deg:g}°, as saved")
+        axes.set_title(f"Series {number}, at {glimpses[number].incidence.angle_deg:.4g}°, as saved")
     handles = [
         Line2D([], [], color="deepskyblue", label="horizon"),
         Line2D([], [], color="lime", ls="--", label="critical angle"),
