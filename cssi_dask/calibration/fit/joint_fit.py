@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Literal
 
@@ -37,7 +38,7 @@ _CALLED_FOR_FROM = {
 """Without noise, and per unit of it: about twice what the phased densities of ideal frames show."""
 _ITERATIONS_FAR, _ITERATIONS_NEAR, _ITERATIONS_IN_VALLEY = 10, 20, 45
 """Once the misfit is gone, the incident angle may still be off. Short solves do not find that valley."""
-_MOST_ROUNDS, _FRAMES_JUDGED = 30, 32
+_MOST_ROUNDS, _MOST_FURTHER_ROUNDS, _FRAMES_JUDGED = 30, 3, 32
 _TRAPPING_TWIST = 0.25
 """Radians of phase at the specimen's top."""
 _SLOW, _FAST = 0.85, 0.7
@@ -137,17 +138,21 @@ def fit_round(
     *,
     eager: bool = False,
     aligned: bool = False,
+    gentle: bool = False,
     chunks: Sequence[Chunk] = (),
 ) -> FitState:
     """One Gauss-Newton step. Those of `allowed` that the frames call for are free in the next.
 
     With `eager`, all of them are set free as soon as the density is near or the misfit falls slowly.
     In a state that is `aligned` the geometry stays as it is, which halves the cost.
+    With `gentle` the density's prior is only as firm as the noise calls for.
     The step is fitted to `chunks`: by default, to all frames that are not held out.
     """
     if aligned:
         loose = replace(state, free=state.free - OFFSETS.keys())
-        after = fit_round(problem, loose, set(allowed) - OFFSETS.keys(), eager=eager, chunks=chunks)
+        after = fit_round(
+            problem, loose, set(allowed) - OFFSETS.keys(), eager=eager, gentle=gentle, chunks=chunks
+        )
         return replace(after, free=after.free | state.free)
     held = set(allowed) - state.free
     if state.rounds and not eager and state.unexplained < _least_share(state.rounds[-1].noise):
@@ -157,7 +162,7 @@ def fit_round(
     iterations = _ITERATIONS_FAR if before.unexplained > _FAR else _ITERATIONS_NEAR
     if "incident_angle" in state.free and before.unexplained < _in_valley_from(before.noise):
         iterations = _ITERATIONS_IN_VALLEY
-    after, misfit = StepSolver(equations).step(iterations)
+    after, misfit = StepSolver(equations, gentle=gentle).step(iterations)
     slow = misfit.unexplained > _SLOW * before.unexplained
     freed = _ready({name: equations.share(name) for name in held}, before.unexplained, before.noise, slow)
     if eager and (slow or misfit.unexplained < _FAR):
@@ -182,13 +187,17 @@ def _density_change(before: Array, after: Array, grid: Grid) -> float:
     return math.sqrt(max(1 - cosine**2, 0))
 
 
+def _is_still(last: Round) -> bool:
+    return last.change < 0.012 + 0.06 * last.noise and last.drift < 0.005 + 0.04 * last.noise
+
+
 def outcome(state: FitState) -> Literal["going", "settled", "stuck"]:
     """A fit is stuck if the misfit has stopped falling short of the noise: only phasing afresh can help."""
     if len(state.rounds) < 2:
         return "going"
     before, last = state.rounds[-2:]
     explained = fully_explained(last.unexplained, last.noise)
-    still = last.change < 0.012 + 0.06 * last.noise and last.drift < 0.005 + 0.04 * last.noise
+    still = _is_still(last)
     if len(state.rounds) < _MOST_ROUNDS:
         low = _in_valley_from(last.noise)
         if last.freed or (last.unexplained < low and not (still and before.unexplained < low)):
@@ -220,19 +229,24 @@ def with_every_frame(problem: FitProblem, state: FitState) -> FitState:
 def closed(
     problem: FitProblem, state: FitState, idle: Collection[str], *, aligned: bool = False
 ) -> tuple[FitState, float | None]:
-    """The fit's last round, with the `idle` quantities held and, unless there are too many, on every frame.
+    """The fit's last rounds, with the `idle` quantities held and, unless there are too many, on every frame.
 
-    There is none if it would be like the round before.
-    Also returns what was unexplained before it in frames that the fit had not seen, if there were any.
+    The prior causes some misfit, and any misfit keeps the prior firm. So once the frames are explained it is
+    made gentle, and the density is given time to follow. Blind heights take the longest.
+
+    Also returns what was unexplained beforehand in frames that the fit had not seen, if there were any.
     """
+    gentle = fully_explained(state.unexplained, state.rounds[-1].noise)
     state = with_every_frame(problem, state)
     unseen = problem.chunks(lambda series: spread_over(series.held_out, _FRAMES_JUDGED))
     held_out = misfit_of(problem, state, unseen).unexplained if unseen else None
-    last = problem.chunks(lambda series: series.fitted_last)
-    if not idle and last == problem.chunks(lambda series: series.fitted):
-        return replace(state, last_step=np.empty(0)), held_out
-    after = fit_round(problem, state.holding(idle) if idle else state, (), aligned=aligned, chunks=last)
+    chunks = problem.chunks(lambda series: series.fitted_last)
+    last_round = partial(fit_round, problem, allowed=(), gentle=gentle, chunks=chunks)
+    after = last_round(state.holding(idle) if idle else state, aligned=aligned)
     most = state.unexplained / _SLOW + _least_share(after.rounds[-1].noise)
     if ALIGNMENT & set(idle) and after.unexplained > most:  # Each is idle, but together they are needed.
-        after = fit_round(problem, state.holding(set(idle) - ALIGNMENT), (), chunks=last)
+        after = last_round(state.holding(set(idle) - ALIGNMENT))
+    for _ in range(_MOST_FURTHER_ROUNDS):
+        if gentle and not _is_still(after.rounds[-1]):
+            after = last_round(after, aligned=True)
     return replace(after, last_step=np.empty(0)), held_out

@@ -149,6 +149,16 @@ def test_a_search_of_rolled_frames_finds_the_specimen_from_its_blurred_twin():
     assert errors[1] < 0.2 < 0.4 < errors[0], errors
 
 
+def test_closing_frees_the_density_of_the_bias_that_a_firm_prior_left():
+    problem, state = problem_of([stated()], [measured(Faults(), 30000)[0]], PHI_DEG)
+    state = replace(state, density=scipy.ndimage.gaussian_filter(DENSITY, (0.7, 0.3, 0.3)))
+    state = joint_fit.started(problem, state, None, ())
+    while not (state.rounds and joint_fit.fully_explained(state.unexplained, state.rounds[-1].noise)):
+        state = joint_fit.fit_round(problem, state, ())
+    firm, closed = joint_fit.fit_round(problem, state, ()), joint_fit.closed(problem, state, ())[0]
+    assert closed.unexplained < 0.7 * firm.unexplained, (closed.rounds, firm.rounds)
+
+
 def test_frames_half_a_turn_apart_are_not_held_out_together():
     for count in (48, 120):
         phi_deg = np.arange(count) * 360 / count
