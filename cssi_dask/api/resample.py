@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cssi_dask.arrays import Array
 from cssi_dask.errors import InputError
 from cssi_dask.formats.writers.frame_export import write_frames
-from cssi_dask.paths import expanded
+from cssi_dask.paths import expanded, matching
 from cssi_dask.report.frame_comparison import as_filtered
 from cssi_dask.storage.calibration_store import UprightSeries, read_correction
 from cssi_dask.storage.output_folder import OutputFolder
@@ -93,7 +93,7 @@ def resample(
 
 def _reduced(output: OutputFolder, series: int) -> ReducedStore:
     if not output.reduced(series).exists():
-        done = sorted(int(p.stem) for p in output.reduced(0).parent.glob("*.zarr") if p.stem.isdecimal())
+        done = sorted(int(p.stem) for p in matching(output.reduced(0).parent, "*.zarr") if p.stem.isdecimal())
         cure = f"Choose from {', '.join(map(str, done))}." if done else "Run `cssi reduce` on its job first."
         raise InputError(f"{output.path} holds no reduction of series {series}. {cure}")
     return ReducedStore(output.reduced(series))

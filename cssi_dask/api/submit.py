@@ -24,6 +24,7 @@ from cssi_dask.control.ticket_queue import MAX_PRIORITY, Queue, Ticket
 from cssi_dask.errors import InputError
 from cssi_dask.job.cluster_table import BATCH_KINDS, ClusterTable, walltime_seconds
 from cssi_dask.job.job_file import Job, load_job
+from cssi_dask.paths import matching
 from cssi_dask.stages.memory_needs import task_memory_bytes
 from cssi_dask.stages.order import as_it_runs
 from cssi_dask.stages.selecting import result_is_stale
@@ -129,7 +130,7 @@ def enqueue(
             _share_as(queue.folder, folder)
             ticket.save(queue.folder)
             return
-        for older in (folder.path / LEASE_FOLDER).glob("*.json"):
+        for older in matching(folder.path / LEASE_FOLDER, "*.json"):
             older.unlink()
         path = ticket.save(folder.path / LEASE_FOLDER)
         if lease.driver_jobs:

@@ -20,6 +20,7 @@ from cssi_dask.cluster.sizing import worker_memory_bytes
 from cssi_dask.cluster.systems.batch_system import BatchCommandError, ListedJob
 from cssi_dask.errors import CssiError, InputError
 from cssi_dask.job.cluster_table import ClusterTable
+from cssi_dask.paths import matching
 
 logger = logging.getLogger(__name__)
 
@@ -149,7 +150,7 @@ class _Supervisor(threading.Thread):
         """`absent` are the jobs that have no worker on the scheduler."""
         if not absent:
             return
-        marked = {file.stem for file in self._record.folder.glob("*.ended")}
+        marked = {file.stem for file in matching(self._record.folder, "*.ended")}
         lost = {name for name, job in absent.items() if job.worked_at and now - job.worked_at > _LOST_S}
         ended = sorted(absent.keys() & (marked | lost | self._gone_or_stuck(absent, now)))
         for name in ended:

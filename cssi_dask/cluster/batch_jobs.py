@@ -15,6 +15,7 @@ from cssi_dask.cluster.systems.lsf import Lsf
 from cssi_dask.cluster.systems.pbs import Pbs
 from cssi_dask.cluster.systems.slurm import Slurm
 from cssi_dask.errors import InputError
+from cssi_dask.paths import matching
 
 SYSTEMS: dict[str, BatchSystem] = {
     "slurm": Slurm(),
@@ -66,7 +67,7 @@ class JobRecord:
 
     def listed(self) -> dict[str, ListedJob]:
         """The jobs that wait or run. Raises `BatchCommandError` if the batch system cannot be asked."""
-        files = {file.stem: file for file in self.folder.glob("[0-9]*.job")}
+        files = {file.stem: file for file in matching(self.folder, "[0-9]*.job")}
         listed = self.system.jobs(files) if files else {}
         ours = {each: job for each, job in listed.items() if self._is_ours(files[each], job)}
         return self.system.jobs_named(self.name) | ours  # The submitter may have died before it had the id.
@@ -96,13 +97,13 @@ class JobRecord:
         """Cancel the jobs and delete the record. Any that may be left stay on it, for the next attempt."""
         if self.cancel(ids):
             shutil.rmtree(self.folder, ignore_errors=True)
-        for file in self.folder.glob("*.pem"):
+        for file in matching(self.folder, "*.pem"):
             with suppress(OSError):
                 file.unlink()
 
 
 def release_batch_jobs(folder: Path) -> None:
     """Cancel the worker jobs on record in `folder`, and remove their keys."""
-    for path in folder.glob(".*.cssi-*"):
+    for path in matching(folder, ".*.cssi-*"):
         if match := _WORKERS_RECORD.fullmatch(path.name):
             JobRecord(path, match[1], match[2]).release()

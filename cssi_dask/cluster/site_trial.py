@@ -24,6 +24,7 @@ from cssi_dask.cluster.connection import connect, quiet_dask
 from cssi_dask.cluster.sizing import worker_memory_bytes
 from cssi_dask.cluster.systems.batch_system import BatchCommandError, ListedJob
 from cssi_dask.job.cluster_table import BATCH_KINDS, ClusterTable
+from cssi_dask.paths import matching
 from cssi_dask.storage.visibility import exists_by_now
 
 _ASK_EVERY_S = 3
@@ -108,7 +109,7 @@ def _follow(trial: Trial, client: Client, scripts: WorkerScripts, wait_s: float)
                 listed = scripts.record.system.jobs([job_id]).get(job_id)
                 absences = 0 if listed else absences + 1
                 trial.listed = listed or (trial.listed if absences < 2 else None)
-        if any(scripts.record.folder.glob("*.ended")):
+        if any(matching(scripts.record.folder, "*.ended")):
             trial.listed, trial.left_mark = None, True
         if not trial.nodes and exists_by_now(answers := scripts.logs / "answers.json"):
             trial.nodes = [_probed(json.loads(answers.read_text()))]

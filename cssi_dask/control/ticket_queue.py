@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from cssi_dask.errors import InputError
-from cssi_dask.paths import expanded
+from cssi_dask.paths import expanded, matching
 from cssi_dask.storage.output_folder import OutputFolder
 
 QUEUE_STATES = ("queued", "running", "done", "failed", "cancelled")
@@ -108,7 +108,7 @@ class Queue:
         return [path for _, path in sorted(self._arrivals(state))]
 
     def _arrivals(self, state: str) -> Iterator[tuple[int, Path]]:
-        for path in self.place(state).glob("*.json"):
+        for path in matching(self.place(state), "*.json"):
             if _TICKET_NAME.fullmatch(path.name):
                 with suppress(FileNotFoundError):
                     yield path.lstat().st_mtime_ns, path

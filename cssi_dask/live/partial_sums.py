@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from cssi_dask.errors import DamagedStoreError
 from cssi_dask.live.incoming.file_watcher import Stamp
+from cssi_dask.paths import matching
 from cssi_dask.storage.live_pieces import Address
 from cssi_dask.storage.output_folder import remove
 from cssi_dask.storage.zarr_store import Store
@@ -159,9 +160,9 @@ def _new_store(folder: Path, kind: str) -> Path:
 
 def _stores(folder: Path, kind: str) -> Iterator[Store]:
     folder.mkdir(parents=True, exist_ok=True)
-    for draft in folder.glob(".*.draft"):
+    for draft in matching(folder, ".*.draft"):
         remove(draft)
-    for path in sorted(folder.glob(f"{kind}-*.zarr")):
+    for path in sorted(matching(folder, f"{kind}-*.zarr")):
         try:
             yield Store(path)
         except DamagedStoreError:

@@ -20,6 +20,7 @@ from cssi_dask.live.early_geometry import Opening
 from cssi_dask.live.incoming.arrivals import Arrivals, header_of
 from cssi_dask.live.incoming.file_watcher import Frame
 from cssi_dask.live.partial_sums import CopiedFrame, CopiedFrames, PartialSums, RunningSum, SummedFrame
+from cssi_dask.paths import matching
 from cssi_dask.physics.corrections import Corrections
 from cssi_dask.storage.output_folder import remove
 from cssi_dask.storage.reduced_store import write_arrays
@@ -61,7 +62,7 @@ class SeriesFollower:
         self.job, self.pixels = opening.experiment.job, opening.pixels[number]
         self.shape, self.whole_counts = sample.shape, sample.dtype.kind != "f"
         self.model = reduction_of(folder, opening, number)
-        for other in {*folder.glob("*"), *self.model.folder.parent.glob("model-*")}:
+        for other in {*matching(folder, "*"), *matching(self.model.folder.parent, "model-*")}:
             if other not in (self.model.folder, self.model.folder.parent):
                 remove(other)
         self.wanted: dict[SummedFrame, object] = {}

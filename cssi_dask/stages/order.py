@@ -9,6 +9,7 @@ from cssi_dask.errors import DamagedStoreError
 from cssi_dask.experiment.job_findings import findings
 from cssi_dask.job.calibration_table import CalibrationTable
 from cssi_dask.job.job_file import Job
+from cssi_dask.paths import matching
 from cssi_dask.physics.planning.findings import Finding, lit_heights
 from cssi_dask.stages.calibrating import calibrate
 from cssi_dask.stages.context import Context
@@ -113,9 +114,9 @@ def _record_job(context: Context) -> None:
     save_job(job)
     output.work.mkdir(exist_ok=True)
     for folder in (output.path, output.series(0).parent, output.reduced(0).parent, output.seed(0).parent):
-        for draft in folder.glob(".*.draft"):
+        for draft in matching(folder, ".*.draft"):
             remove(draft)
     for store in (output.series, output.reduced):
-        for path in set(store(0).parent.glob("*.zarr")) - {store(n) for n in range(len(job.series))}:
+        for path in set(matching(store(0).parent, "*.zarr")) - {store(n) for n in range(len(job.series))}:
             if path.stem.isdecimal():
                 remove(path)

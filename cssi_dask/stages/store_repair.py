@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from cssi_dask.errors import DamagedStoreError
+from cssi_dask.paths import matching
 from cssi_dask.stages.context import Context
 from cssi_dask.storage.output_folder import remove
 from cssi_dask.storage.zarr_store import Store, check_draft
@@ -15,11 +16,11 @@ def remove_damaged(context: Context, *, thorough: bool) -> None:
     """Read the stores, and name and remove each one that fails its checksums."""
     output = context.output
     stores = [
-        path for pattern in ("*.zarr", "*/*.zarr", "*/*/*/*.zarr") for path in output.path.glob(pattern)
+        path for pattern in ("*.zarr", "*/*.zarr", "*/*/*/*.zarr") for path in matching(output.path, pattern)
     ]
     stores = [path for path in stores if _is_rebuilt(path.relative_to(output.path))]
-    stores += output.work.glob("reduce-*/*.zarr")
-    drafts = list(output.work.glob("series-*"))
+    stores += matching(output.work, "reduce-*/*.zarr")
+    drafts = matching(output.work, "series-*")
     for path in (*stores, *drafts):
         context.terms.check_not_cancelled()
         try:
@@ -41,4 +42,4 @@ def _is_rebuilt(name: Path) -> bool:
 
 
 def _size_bytes(path: Path) -> int:
-    return sum(file.stat().st_size for file in path.glob("*/c*") if file.exists())
+    return sum(file.stat().st_size for file in matching(path, "*/c*") if file.exists())

@@ -1,7 +1,9 @@
 """What tasks save is seen by all, late as it may show, and a task that nobody waits for changes nothing."""
 
+import os
 import time
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -36,6 +38,18 @@ def read(task, path):
 def run_one(client, function, *arguments, terms=None):
     ((_, result),) = run_tasks(client, function, [arguments], terms or Terms(), lambda done: None)
     return result
+
+
+def test_a_removed_folder_that_still_shows_is_no_obstacle(client, tmp_path, monkeypatch):
+    def scandir(path, list_folder=os.scandir):
+        if not isinstance(path, int) and Path(path) == tmp_path / "seeds":
+            raise FileNotFoundError(path)
+        return list_folder(path)
+
+    cssi_dask.run(least_job(), output=tmp_path, client=client, until="simulate")
+    (tmp_path / "seeds").mkdir(exist_ok=True)
+    monkeypatch.setattr(os, "scandir", scandir)
+    assert cssi_dask.run(least_job(), output=tmp_path, client=client, until="simulate")["state"] == "done"
 
 
 def test_a_job_on_a_lagging_file_system_has_its_shell_correlation(client, tmp_path):

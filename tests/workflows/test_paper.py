@@ -1,5 +1,6 @@
 """The quick version of each of the paper's workflows, and the figures that it prints."""
 
+import importlib
 import re
 import runpy
 import sys
@@ -7,6 +8,8 @@ from pathlib import Path
 
 import pytest
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+import cssi_dask
 
 FOLDER = Path(__file__).parents[2] / "workflows/paper"
 # One of the paper's figures that the table must quote, and one of the plots.
@@ -109,6 +112,19 @@ def test_a_workflow_prints_its_figures_beside_the_papers_and_draws(run, output, 
         assert 5 < max(column_of(table, "Over the best")) < 30
         assert min(column_of(table, "Error")) < 0.3 < 0.7 < max(column_of(table, "Error"))
     assert (output / f"quick/{plot}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_small_jobs_of_the_default_recipe_are_valid(run, monkeypatch, tmp_path):
+    """They take too long to run here."""
+
+    def checked(job, output, until):
+        raise StopIteration(cssi_dask.load_job(job, output))
+
+    monkeypatch.setattr(cssi_dask, "run", checked)
+    monkeypatch.setattr(sys, "argv", ["default_recipe", "--quick", "--output", str(tmp_path)])
+    with pytest.raises(StopIteration) as stopped:
+        importlib.import_module("small_jobs").bornagain_series(importlib.import_module("study").Study(""))
+    assert stopped.value.value.substrate.delta == pytest.approx(9.251e-6, rel=1e-3)
 
 
 def test_a_run_that_was_cut_short_continues(run, tmp_path):

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +85,7 @@ def _run(
         }
         job = {
             "beam": {"wavelength_nm": WAVELENGTH_NM},
-            "substrate": asdict(SILICON),
+            "substrate": {"delta": SILICON.delta, "beta": SILICON.beta},
             "specimen": {"diameter_nm": bounds * DIAMETER_NM, "height_nm": bounds * HEIGHT_NM},
             "detector": {**geometry, "center_on": "horizon"},
             "series": [series],
