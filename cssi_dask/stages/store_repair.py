@@ -29,7 +29,8 @@ def remove_damaged(context: Context, *, thorough: bool) -> None:
             elif path not in drafts:
                 Store(path)
         except DamagedStoreError as error:
-            context.summary.warn(f"{error.problem} It is made again.")
+            if path.exists():  # A shared file system may still list one that was rightly removed.
+                context.summary.warn(f"{error.problem} It is made again.")
             remove(path)
 
 

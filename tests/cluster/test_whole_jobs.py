@@ -1,5 +1,6 @@
 """Whole jobs through real batch systems, as a user submits, follows and cancels them."""
 
+import os
 import re
 import subprocess
 from pathlib import Path
@@ -47,7 +48,9 @@ def test_the_quick_start_is_cancelled_loses_workers_and_ends_as_on_one_machine(
     site, local_density, tmp_path, request
 ):
     """Every job is held, so that the test decides whether it waits or runs."""
-    table = site.table(directives=[site.hold, OWN_MEMORY[site.kind]], prologue=["true # a comment"])
+    # HTCondor passes on no environment, and another BLAS kernel would round otherwise.
+    kernel = [f"export {name}={value}" for name, value in os.environ.items() if name.startswith("OPENBLAS_")]
+    table = site.table(directives=[site.hold, OWN_MEMORY[site.kind]], prologue=["true # a comment", *kernel])
     handle = cssi_dask.JobHandle(tmp_path / "it's $HOME")
     job = write_job(tmp_path / "job.toml", QUICK_START | {"output": str(handle.output), "cluster": table})
     cssi("submit", job)
