@@ -24,7 +24,7 @@ candlestick coarse-pixels rotation-coverage strong-scattering roughness stray-pi
 changed-during-scan repeated-frames missing-frames doubtful-angles mirrored other-files masks
 over-subtracted poni-file reduction-stopped seed-failed damaged-store short-of-room missing-figure
 batch-system open-cluster
-tilt-ignored
+tilt-ignored coarse-fit
 """
 
 

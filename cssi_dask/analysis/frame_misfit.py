@@ -71,7 +71,8 @@ class FrameEvidence:
     of frames that it had not seen. If its density is the result, `in_fit` is what it leaves of all its
     frames, and `of_seed` what the best seed leaves. `strict` asks for the limits of a joint fit. `left_in`
     tells of stray pixels that were phased as they were.
-    `phase_shift_rad` is the density's, if its material is known.
+    `phase_shift_rad` is the density's, if its material is known. `too_coarse` says that a fit stuck on a grid
+    with too little refinement.
     """
 
     check: FrameCheck
@@ -84,6 +85,7 @@ class FrameEvidence:
     held_out: float | None = None
     strict: bool = False
     phase_shift_rad: float | None = None
+    too_coarse: bool = False
 
     def _over(self, share: float, limit: tuple[float, float]) -> float:
         return share / math.hypot(limit[0], limit[1] * self.check.noise)

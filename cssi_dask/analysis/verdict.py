@@ -123,6 +123,9 @@ def _calibration(evidence: Evidence) -> _Point | None:
     if (evidence.from_fit or 0) > (_FROM_FIT_IN_OUTLINE if frames.outdoes_seeds else _FROM_FIT):
         finding += " Seeds on the corrected frames found another specimen."
         return _Point(finding, "the seeds do not confirm the fit", "more seeds, or a second incident angle")
+    if frames.too_coarse:
+        finding += " It stopped short of the noise, on a grid so coarse that it blurs the heights."
+        return _Point(finding, "its grid is too coarse for the fit", "reconstruction.grid_refinement = 1.5")
     if not frames.pinned_down:
         finding += f" {frames.looseness:.0%} of the density hangs on the uncertainty of the incident angle."
         advice = "more photons, or a second incident angle; or calibration.fit without the incident angle"

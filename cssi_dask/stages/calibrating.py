@@ -156,6 +156,14 @@ class _Loop:
                 saved_at = time.monotonic()
             self._context.terms.check_not_cancelled()
             calibration = steps[step](problem, calibration)
+        first = calibration.notes.get("to_beat")
+        if (
+            first
+            and not calibration.notes["settled"]
+            and calibration.state.unexplained > first["check"]["unexplained"]
+        ):
+            # The frames as surveyed were good enough, and the fit has made less of them than a seed did.
+            return _noting(surveyed, next=None, settled=True, seeds=seeds, checked=first)
         return calibration
 
     def _moved_to(self, calibration: Calibration, strip: Strip) -> Calibration:
@@ -183,9 +191,11 @@ class _Loop:
             return _noting(self._moved_to(calibration, self._strip), next="phase")
         seed = self._best_seed(self.survey, self._whole.grid)
         (check,) = self._context.run("check", _check_seed, [(self._job, self.survey, seed)])
-        if not (forced or joint_fit.called_for(check)) and FrameEvidence(check).explained:
+        if not forced and FrameEvidence(check).explained:
             checked = {"seed": Store(seed).attributes["made_from"], "check": asdict(check)}
-            return _noting(calibration, next=None, settled=True, checked=checked)
+            if not joint_fit.called_for(check, self._refinement):
+                return _noting(calibration, next=None, settled=True, checked=checked)
+            calibration = _noting(calibration, to_beat=checked)
         logger.info(f"{check.unexplained:.1%} of the frames is unexplained: calibrating.")
         calibration = _with_seed(calibration, seed)
         if self._strip:

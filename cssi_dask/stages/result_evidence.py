@@ -7,6 +7,7 @@ from cssi_dask.analysis.frame_misfit import FrameEvidence
 from cssi_dask.arrays import Array
 from cssi_dask.calibration.fit.fit_state import SeriesFit
 from cssi_dask.calibration.fit.frame_check import FrameCheck
+from cssi_dask.calibration.fit.joint_fit import LEAST_REFINEMENT
 from cssi_dask.calibration.rescattering import phase_shift_of, solid_level
 from cssi_dask.job.job_file import Job
 from cssi_dask.job.sample_tables import SpecimenTable
@@ -56,7 +57,8 @@ def judge_by_frames(job: Job, seed: Estimate, seed_made_from: str, may_replace: 
     evidence = FrameEvidence(check, None, calibration.modelled, allowed, looseness, left_in)
     if state.density.size:
         own = check_sample(job, calibration, state)
-        evidence = replace(evidence, held_out=notes["held_out"])
+        too_coarse = not notes["settled"] and job.reconstruction.grid_refinement < LEAST_REFINEMENT
+        evidence = replace(evidence, held_out=notes["held_out"], too_coarse=too_coarse)
         of_fit = replace(
             evidence, check=own, in_fit=state.unexplained, of_seed=check.unexplained, strict=True
         )

@@ -3,6 +3,7 @@
 import json
 import shutil
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,9 @@ from scipy.spatial.transform import Rotation
 
 import cssi_dask
 from cssi_dask.calibration import strips
+from cssi_dask.calibration.fit import joint_fit
 from cssi_dask.errors import InputError
-from cssi_dask.stages import fit_tasks
+from cssi_dask.stages import calibrating, fit_tasks
 from cssi_dask.stages.order import as_it_runs
 from cssi_dask.stages.selecting import result_is_stale
 from cssi_dask.storage.zarr_store import Store
@@ -93,6 +95,28 @@ def test_the_warning_of_blind_heights_is_that_of_the_fitted_angle(client, tmp_pa
     (warning,) = (each for each in summary["warnings"] if "Blind heights" in each)
     ((low, high),) = summary["verdict"]["blind_heights_nm"]
     assert warning.startswith(f"As calibrated: Blind heights at {low:.1f}-{high:.1f} nm")
+
+
+@pytest.mark.parametrize("forced", [False, True])
+def test_a_fit_that_sticks_spoils_no_good_frames_and_is_not_trusted_on_a_coarse_grid(
+    client, finished, tmp_path, monkeypatch, forced
+):
+    def stuck(loop, problem, calibration):
+        state = replace(calibration.state, unexplained=0.05, free=frozenset({"flux"}))
+        return replace(calibration, state=state, notes=calibration.notes | ended)
+
+    ended = {"next": None, "settled": False, "held_out": None}
+    monkeypatch.setattr(calibrating._Loop, "_start", stuck)
+    monkeypatch.setattr(joint_fit, "called_for", lambda *_: {"flux"})
+    coarse = {"calibration": {"fit": ["flux"]}, "reconstruction": {"grid_refinement": 1}}
+    summary = cssi_dask.run(
+        tiny_job(**coarse if forced else {}), output=tmp_path, client=client, until="reconstruct"
+    )
+    if forced:
+        assert "its grid is too coarse for the fit" in summary["verdict"]["headline"]
+    else:
+        assert (summary["verdict"]["trustworthy"], summary["calibration"][0]["fitted"]) == (True, [])
+        assert cssi_dask.open_output(tmp_path).density.equals(cssi_dask.open_output(finished).density)
 
 
 def test_a_strip_gives_the_geometry_and_the_whole_frames_the_detail(client, job, tmp_path, monkeypatch):

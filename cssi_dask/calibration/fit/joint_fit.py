@@ -23,6 +23,9 @@ from cssi_dask.physics.grid import Grid
 ALIGNMENT = frozenset({"center", "incident_angle", "roll", "wobble"})
 """A wrong density hides these, so they are all set free at once, and held again if they did not move."""
 
+LEAST_REFINEMENT = 1.25
+"""On a coarser grid the prior blurs heights that the frames resolve, and even a right density drifts."""
+
 _APART = frozenset({"roll", "wobble", "blur"})
 """No other quantity can stand in for these, so they are held again as soon as they prove idle."""
 
@@ -44,15 +47,16 @@ _TRAPPING_TWIST = 0.25
 _SLOW, _FAST = 0.85, 0.7
 
 
-def called_for(check: FrameCheck) -> set[str]:
+def called_for(check: FrameCheck, grid_refinement: float = math.inf) -> set[str]:
     """The quantities that a phased density's frames ask to have fitted. Such a density is never exact."""
+    drift = check.drift / (2 if grid_refinement < LEAST_REFINEMENT else 1)
 
     def exceeds(share: float, name: str) -> bool:
         least, per_noise = _CALLED_FOR_FROM.get(name, (0.004, 0.025))
         return share > math.hypot(least, per_noise * check.noise)
 
     found = {name for name, share in check.shares.items() if exceeds(share, name)}
-    return found | ALIGNMENT if found or exceeds(check.drift, "drift") else found
+    return found | ALIGNMENT if found or exceeds(drift, "drift") else found
 
 
 def fully_explained(unexplained: float, noise: float) -> bool:

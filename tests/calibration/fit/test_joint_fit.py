@@ -8,7 +8,7 @@ from cssi_dask.analysis.alignment import align, relative_error
 from cssi_dask.analysis.frame_misfit import FrameEvidence
 from cssi_dask.calibration.fit import joint_fit
 from cssi_dask.calibration.fit.fit_state import QUANTITIES, Chunk
-from cssi_dask.calibration.fit.frame_check import check_frames, misfit_of
+from cssi_dask.calibration.fit.frame_check import FrameCheck, check_frames, misfit_of
 from cssi_dask.calibration.fit.frame_search import search_frames
 from cssi_dask.calibration.fit.uncertainty import uncertainty_of
 from cssi_dask.calibration.survey import binned
@@ -94,6 +94,14 @@ def test_ideal_frames_call_for_nothing(photons):
     check = check_frames(problem, state, everywhere(problem))
     assert joint_fit.called_for(check) == set()
     assert FrameEvidence(check).explained
+
+
+def test_the_drift_of_ideal_frames_on_an_unrefined_grid_calls_for_nothing():
+    """The figures are those of the paper's porous medium."""
+    check = FrameCheck(0.0023, 0.0023, 0.0011, {"blur": 0.0019, "background": 0.0021}, 0.0085, [])
+    assert joint_fit.called_for(check, grid_refinement=1) == set()
+    assert "incident_angle" in joint_fit.called_for(check, grid_refinement=1.5)
+    assert "incident_angle" in joint_fit.called_for(replace(check, drift=0.014), grid_refinement=1)
 
 
 def test_two_series_whose_rotations_have_different_zeros_are_not_explained():
