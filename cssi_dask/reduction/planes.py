@@ -210,9 +210,12 @@ class PlanesMethod(Method):
         return self._equations(sums, np.float64)
 
     def quick_equations(self, sums: Sums) -> NormalEquations:
+        """Not with a hole in the data: the long solve that it takes lets single precision's errors grow."""
         peak = max(sums["rhs"].real.max(), -sums["rhs"].real.min())
         single = sums["rhs"].size >= _SINGLE_FROM and _SINGLE_RANGE[0] < peak < _SINGLE_RANGE[1]
-        return self._equations(sums, np.float32 if single else np.float64)
+        return self._equations(
+            sums, np.float32 if single and not self._hole_radii(sums["psf"]) else np.float64
+        )
 
     def _equations(self, sums: Sums, real: DTypeLike) -> NormalEquations:
         basis = self._on_nodes.astype(real)
@@ -233,13 +236,17 @@ class PlanesMethod(Method):
         rhs = np.asarray(sums["rhs"], np.result_type(real, np.complex64))
         return NormalEquations(operator, rhs, self._preconditioner(sums["psf"], real))
 
+    def _hole_radii(self, psf: Array) -> Sequence[float]:
+        """A beamstop may hide all planes, or just those around the reflected beam."""
+        basis = self._on_nodes
+        specular = np.clip([self.setup.incidence.qz_specular], *self._planes.qz[[0, -1]])
+        shares = np.stack([np.sum(basis**2, axis=1), (basis @ self._basis(specular)[0]) ** 2])
+        return hole_radii(psf, shares, self._reach)
+
     def _preconditioner(self, psf: Array, real: DTypeLike) -> Operator:
         basis = self._on_nodes
         rings = RingPreconditioner(psf, basis, self._disc, real)
-        # A beamstop may hide all planes, or just those around the reflected beam.
-        specular = np.clip([self.setup.incidence.qz_specular], *self._planes.qz[[0, -1]])
-        shares = np.stack([np.sum(basis**2, axis=1), (basis @ self._basis(specular)[0]) ** 2])
-        if not (radii := hole_radii(psf, shares, self._reach)):
+        if not (radii := self._hole_radii(psf)):
             return rings
         hole = HoleCorrection(psf, basis, self._disc, radii, real)
         return lambda residual: rings(residual) + hole(residual)

@@ -33,6 +33,7 @@ def task_memory_bytes(experiment: Experiment, until: str = "report", *, live: bo
             needs.append(frames + 3 * _psf_bytes(grid) + min(_PENDING_BYTES, 2 * _psf_bytes(grid)))
         else:
             double = (job.reduction.tolerance or 1) < PlanesMethod.tolerance
+            double |= any(_hides_the_rod(series, grid) for series in experiment.series)
             needs += [
                 2 * frames + 0.3 * _psf_bytes(grid),
                 frames + (2.4 if double else 1.6) * _psf_bytes(grid),
@@ -44,6 +45,15 @@ def task_memory_bytes(experiment: Experiment, until: str = "report", *, live: bo
         if not job.calibration or job.calibrates:
             needs.append(frames + _fit_bytes(experiment, fine))
     return int(max(needs))
+
+
+def _hides_the_rod(series: Series, grid: Grid) -> bool:
+    """Whether a beamstop, or the detector's edge, may leave a hole in the data."""
+    header = series.header
+    qx, _, qz = header.detector.q(header.incidence)
+    rod = (abs(qx) < 0.5 / grid.diameter_nm) & (qz <= qz[header.usable].max())
+    rod &= qz >= qz[header.usable].min()
+    return not rod.any() or header.usable[rod].mean() < 0.98
 
 
 def _fit_bytes(experiment: Experiment, grid: Grid) -> float:
