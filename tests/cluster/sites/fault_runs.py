@@ -82,8 +82,8 @@ class Cluster:
         wait_until(lambda: "Scheduler at tls" in (folder / "head.log").read_text())
         hosts["node3"].skew_clock(-3600)  # It joins with a certificate that was made an hour in its future.
         preload = ("env", "DASK_DISTRIBUTED__WORKER__PRELOAD=['tests.cluster.sites.trap']")
-        command = [*preload, *CSSI, "worker", self.address, "--keys", self.keys, "--memory-gb", "2"]
-        self.workers = {name: self._start(name, *command) for name in NODES}
+        self._worker = [*preload, *CSSI, "worker", self.address, "--keys", self.keys, "--memory-gb", "2"]
+        self.workers = {name: self._start(name, *self._worker) for name in NODES}
         certificate, key = str(self.keys / "cert.pem"), str(self.keys / "key.pem")
         self.table = {"kind": "scheduler", "address": self.address, "checkpoint_every_s": 0.5}
         self.table |= {"tls_ca_file": certificate, "tls_cert": certificate, "tls_key": key}
@@ -107,6 +107,9 @@ class Cluster:
         """Wait until every worker is back, and none is still at a task."""
 
         def idle():
+            for name, worker in self.workers.items():
+                if worker.poll() is not None:  # One that the scheduler gave up on may leave for good.
+                    self.workers[name] = self._start(name, *self._worker)
             self.ask(cluster=self.table)
             return len(self.answer(PATIENCE_S).get("idle", ())) == len(NODES) or time.sleep(2)
 
